@@ -1,0 +1,1 @@
+"""The shipped plant files, their schema and their loader."""

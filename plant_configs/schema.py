@@ -1,0 +1,176 @@
+"""The plant file's tables, one class each. `references` checks how they fit together."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from graphlib import TopologicalSorter
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from plant_configs.devices import Devices
+from plant_configs.errors import KeyProblem
+from plant_configs.expressions import Algebra, Expression, parse
+from plant_configs.fields import (
+    Formula,
+    Label,
+    Name,
+    Number,
+    OrFalse,
+    Positive,
+    Quantity,
+    Spread,
+    Table,
+    Text,
+    shorthand,
+)
+from plant_configs.scenario import Scenario
+
+FORMAT = 1
+SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
+
+
+class Limits(Table):
+    """An alarm stands while the estimate is below `below` or above `above`."""
+
+    below: Number | None = None
+    above: Number | None = None
+
+    @model_validator(mode="after")
+    def _leaves_room(self) -> Self:
+        if self.below is not None and self.above is not None and self.below >= self.above:
+            raise KeyProblem("below", "must be less than above, or the alarm always stands")
+        return self
+
+
+class Parameter(Quantity):
+    value: Number
+    sd: Spread | None = None
+    estimate: bool = False
+    drift: Spread = 0.0
+    alarm: Limits = Limits()
+
+    @property
+    def initial(self) -> float:
+        return self.value
+
+    @property
+    def noise(self) -> float:
+        return self.drift
+
+    @model_validator(mode="after")
+    def _starts_inside(self) -> Self:
+        self.require_inside("value", self.value)
+        return self
+
+
+class Input(Quantity):
+    nominal: Number | None = None
+
+    @property
+    def initial(self) -> float:
+        """The value assumed until one is read."""
+        return self.clip(0.0) if self.nominal is None else self.nominal
+
+    @model_validator(mode="after")
+    def _starts_inside(self) -> Self:
+        self.require_inside("nominal", self.initial)
+        return self
+
+
+class State(Quantity):
+    rate: Formula
+    initial: Number
+    sd: Spread | None = None
+    noise: Spread = 0.0
+    alarm: Limits = Limits()
+
+    @model_validator(mode="after")
+    def _starts_inside(self) -> Self:
+        self.require_inside("initial", self.initial)
+        return self
+
+
+def initial_sd(quantity: State | Parameter) -> float:
+    """Left unsaid, the doubt is half of the value, or 1 around zero."""
+    return (abs(quantity.initial) / 2 or 1.0) if quantity.sd is None else quantity.sd
+
+
+class Measurement(Quantity):
+    equals: Formula | None = None
+    noise: Positive
+    manual: bool = False
+    stuck_after: OrFalse[Annotated[int, Field(ge=2, le=10**9)]] = 30
+
+
+class Output(Table):
+    equals: Formula
+    unit: Text = ""
+    about: Text = ""
+    alarm: Limits = Limits()
+
+
+class EstimatorSettings(Table):
+    kind: Literal["ekf"] = "ekf"
+    gate: OrFalse[Positive] = 5.0
+
+
+class Plant(Table):
+    """A whole plant file, checked. Make one with `load_plant`."""
+
+    format: Literal[1]
+    name: Label
+    title: Text = ""
+    period: Annotated[float, Field(ge=0.001, le=86_400)]
+    time_unit: Literal["s", "min", "h"] = "s"
+    parameters: dict[Name, Annotated[Parameter, shorthand("value")]] = {}
+    inputs: dict[Name, Input] = {}
+    helpers: dict[Name, Formula] = {}
+    states: Annotated[dict[Name, State], Field(min_length=1)]
+    measurements: dict[Name, Measurement] = {}
+    outputs: dict[Name, Annotated[Output, shorthand("equals")]] = {}
+    estimator: EstimatorSettings = EstimatorSettings()
+    devices: Devices = {}
+    simulation: Scenario = Scenario()
+
+    @property
+    def seconds_per_unit(self) -> float:
+        return SECONDS[self.time_unit]
+
+    @property
+    def estimated(self) -> dict[str, State | Parameter]:
+        """The filter's state, in order: the states, then the estimated parameters."""
+        return {**self.states, **{n: p for n, p in self.parameters.items() if p.estimate}}
+
+    @property
+    def published(self) -> dict[str, State | Parameter | Output]:
+        """What an estimate gives a value and an sd for, in order."""
+        return {**self.estimated, **self.outputs}
+
+    @cached_property
+    def sensor_equations(self) -> dict[str, Expression]:
+        return {name: sensor.equals or parse(name) for name, sensor in self.measurements.items()}
+
+    @cached_property
+    def helper_order(self) -> tuple[str, ...]:
+        """Each helper after those it uses. Raises `graphlib.CycleError`."""
+        uses = {name: sorted(e.names & self.helpers.keys()) for name, e in self.helpers.items()}
+        return tuple(TopologicalSorter(uses).static_order())
+
+    def scope(self, values: Mapping[str, Any], algebra: Algebra) -> dict[str, Any]:
+        """`values` for the parameters, inputs and states, with the helpers worked out."""
+        scope = dict(values)
+        for name in self.helper_order:
+            scope[name] = self.helpers[name].evaluate(scope, algebra)
+        return scope
+
+    def unit_of(self, name: str) -> str:
+        """Of an input or a measurement. A sensor that names a state has that state's unit."""
+        if name in self.inputs:
+            return self.inputs[name].unit
+        sensor, same = self.measurements[name], self.published.get(name)
+        return sensor.unit or (same.unit if same and sensor.equals is None else "")
+
+    def initial_values(self) -> dict[str, float]:
+        tables: tuple[Mapping[str, Parameter | Input | State], ...]
+        tables = (self.parameters, self.inputs, self.states)
+        return {name: entry.initial for table in tables for name, entry in table.items()}
