@@ -1,0 +1,1 @@
+"""Mathematics only: no clock, file, socket or print."""

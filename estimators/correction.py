@@ -1,0 +1,31 @@
+"""The measurement update that all filters share."""
+
+import math
+
+import casadi as ca
+
+from estimators.model import Symbol, column, function
+
+
+def innovation_solver(m: int) -> ca.Function:
+    """(S, innovation, fused) -> the inverse of S and the log-likelihood, over the fused sensors.
+
+    Rows and columns of the others are zero, so any subset of sensors goes through one formula.
+    """
+    S, e, fused = ca.SX.sym("S", m, m), ca.SX.sym("e", m), ca.SX.sym("fused", m)
+    if m == 0:
+        return function("solve", [S, e, fused], [S, ca.SX(0)])
+    mask = fused @ fused.T
+    # The nudge keeps two near-perfect sensors of one quantity from making S singular.
+    masked = ca.tril2symm(ca.tril(S)) * mask + ca.diag(1 - fused + 1e-14 * fused * ca.diag(S))
+    D, L, order = ca.ldl(masked, False)
+    inverse = ca.ldl_solve(ca.densify(ca.SX.eye(m)), D, L, order) * mask
+    log_det = ca.sum1(column(ca.log(D[i]) for i in range(m)))
+    log_likelihood = -(ca.bilin(inverse, e, e) + log_det + math.log(math.tau) * ca.sum1(fused)) / 2
+    return function("solve", [S, e, fused], [inverse, log_likelihood])
+
+
+def joseph(P: Symbol, PHt: Symbol, H: Symbol, R: Symbol, K: Symbol) -> Symbol:
+    """(I - KH) P (I - KH)' + K R K', which holds for any gain, with no n-by-n-by-n product."""
+    A = P - K @ PHt.T
+    return A + (K @ R - A @ H.T) @ K.T

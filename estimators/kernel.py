@@ -1,0 +1,40 @@
+"""Calling a CasADi function without the cost of converting its arguments."""
+
+import casadi as ca
+
+
+class Kernel:
+    """A function bound to buffers of float64: fill `arguments`, call `attempt`, read `results`.
+
+    `arguments` and `results` view the buffers as bytes, `numbers` the results as floats.
+    """
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+        # CasADi keeps bare pointers, so the binding and the buffers must live as long as we do.
+        self._binding, self._run = function.buffer()
+        self.arguments = [_buffer(function.nnz_in(i)) for i in range(function.n_in())]
+        self.results = [_buffer(function.nnz_out(i)) for i in range(function.n_out())]
+        self.numbers = [result.cast("d") for result in self.results]
+        for i, argument in enumerate(self.arguments):
+            self._binding.set_arg(i, argument)
+        for i, result in enumerate(self.results):
+            self._binding.set_res(i, result)
+
+    def __call__(self, *arguments: bytes) -> bool:
+        """Attempt on new leading arguments."""
+        for buffer, argument in zip(self.arguments, arguments, strict=False):
+            buffer[:] = argument
+        return self.attempt() and not self._binding.ret()
+
+    def attempt(self) -> bool:
+        """False if a solver inside gave up."""
+        try:
+            self._run()
+        except RuntimeError:
+            return False
+        return True
+
+
+def _buffer(size: int) -> memoryview:
+    return memoryview(bytearray(8 * size))

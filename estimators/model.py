@@ -1,0 +1,136 @@
+"""A plant's equations as CasADi functions of the augmented state `x` and the inputs `u`."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import casadi as ca
+import numpy as np
+
+from estimators.records import Array
+from plant_configs.expressions import STRICT_FLOATS, Algebra, Expression
+from plant_configs.schema import Plant, initial_sd
+
+Symbol = Any
+"""A CasADi matrix: SX, MX or DM."""
+
+# A root is taken of no less than this. Below it the slope is zero, not infinite or NaN,
+# so a filter survives a tank that runs empty.
+_ROOT_FLOOR = 1e-200
+
+
+def _power(base: Symbol, exponent: Symbol) -> Symbol:
+    if not exponent.is_constant():
+        return (
+            ca.if_else(exponent == ca.floor(exponent), base, ca.fmax(base, _ROOT_FLOOR)) ** exponent
+        )
+    return (base if float(exponent) % 1 == 0 else ca.fmax(base, _ROOT_FLOOR)) ** exponent
+
+
+SYMBOLS: Algebra = {
+    **STRICT_FLOATS,
+    "number": ca.SX,
+    "**": _power,
+    "sqrt": lambda x: ca.sqrt(ca.fmax(x, _ROOT_FLOOR)),
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+    **{name: getattr(ca, name) for name in ("exp", "log", "sin", "cos", "tanh")},
+}
+
+
+def column(entries: Iterable[Symbol]) -> Symbol:
+    """A dense column, of height zero if need be."""
+    return ca.densify(ca.vertcat(ca.DM(0, 1), *entries))
+
+
+def function(name: str, arguments: list[Symbol], results: list[Symbol]) -> ca.Function:
+    """A CasADi function that works out each repeated subexpression once."""
+    return ca.Function(name, arguments, results, {"cse": True})
+
+
+def equations(plant: Plant, symbols: Mapping[str, Symbol]) -> tuple[Symbol, Symbol, Symbol]:
+    """The states' rates per second, the expected readings and the outputs.
+
+    `symbols` stands for every state and input, and for the parameters that are not constant.
+    """
+    constants = {name: ca.SX(parameter.value) for name, parameter in plant.parameters.items()}
+    scope = plant.scope({**constants, **symbols}, SYMBOLS)
+
+    def stack(expressions: Iterable[Expression]) -> Symbol:
+        return ca.SX(column(expression.evaluate(scope, SYMBOLS) for expression in expressions))
+
+    return (
+        stack(state.rate for state in plant.states.values()) / plant.seconds_per_unit,
+        stack(plant.sensor_equations.values()),
+        stack(output.equals for output in plant.outputs.values()),
+    )
+
+
+def named_symbols(names: Collection[str]) -> tuple[Symbol, dict[str, Symbol]]:
+    """A column of fresh symbols, and its entries by name."""
+    vector = ca.SX.sym("v", len(names))
+    return vector, {name: vector[i] for i, name in enumerate(names)}
+
+
+@dataclass(frozen=True)
+class Model:
+    """`x` holds the states and then the estimated parameters. Time is in seconds."""
+
+    plant: Plant
+    rate: ca.Function
+    """(x, u) -> dx/dt"""
+    measure: ca.Function
+    """(x, u) -> expected readings, their Jacobian"""
+    derive: ca.Function
+    """(x, u) -> outputs, their Jacobian"""
+
+    @classmethod
+    def of(cls, plant: Plant) -> Self:
+        (x, states), (u, inputs) = named_symbols(plant.estimated), named_symbols(plant.inputs)
+        rates, y, z = equations(plant, states | inputs)
+        rates = column([rates, ca.SX(len(states) - len(plant.states), 1)])
+        return cls(
+            plant,
+            function("rate", [x, u], [rates]),
+            function("measure", [x, u], [y, ca.jacobian(y, x)]),
+            function("derive", [x, u], [z, ca.jacobian(z, x)]),
+        )
+
+    @property
+    def order(self) -> int:
+        return len(self.plant.estimated)
+
+    @property
+    def initial(self) -> Array:
+        return np.array([entry.initial for entry in self.plant.estimated.values()])
+
+    @property
+    def initial_sd(self) -> Array:
+        return np.array([initial_sd(entry) for entry in self.plant.estimated.values()])
+
+    @property
+    def nominal_inputs(self) -> Array:
+        return np.array([entry.initial for entry in self.plant.inputs.values()])
+
+    @property
+    def scale(self) -> Array:
+        """A typical size of each state, for tolerances that do not depend on units."""
+        size: Array = np.maximum(np.abs(self.initial), self.initial_sd)
+        return np.where(size > 0, size, 1.0)
+
+    @property
+    def variance_floor(self) -> Array:
+        """Too small to matter, but it keeps a covariance positive definite without noise."""
+        return (1e-15 * self.scale) ** 2
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        low, high = np.array([entry.bounds for entry in self.plant.estimated.values()]).T
+        return low, high
+
+    @property
+    def noise(self) -> Array:
+        """The variance that each state gains per second, then that of each reading."""
+        wander = [e.noise**2 / self.plant.seconds_per_unit for e in self.plant.estimated.values()]
+        return np.array(wander + [sensor.noise**2 for sensor in self.plant.measurements.values()])
