@@ -1,0 +1,74 @@
+"""Which column of a log is which quantity of a plant, in the plant's units."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from drivers.logs.log import Array, Column, Log, LogOptions
+from drivers.logs.units import canonical, conversion
+from plant_configs.errors import InputError, quoted, unknown
+from plant_configs.schema import Plant
+
+_TEMPERATURES = ("K", "degC")
+
+
+def check_names(options: LogOptions, known: Iterable[str]) -> None:
+    names = ["time", *known]
+    for flag, given in (("--map", options.map), ("--unit", options.unit)):
+        for name in given.keys() - names:
+            raise InputError(f"{flag}: {unknown('name', name, names)}")
+
+
+def quantity(log: Log, plant: Plant, name: str, options: LogOptions) -> Array:
+    """The log's values for an input, a measurement or a published quantity."""
+    sensor = plant.measurements.get(name)
+    entry = plant.inputs.get(name) or sensor or plant.published[name]
+    if (stated := options.map.get(name)) is not None:
+        column = log.find(stated, f"--map {name}") if stated else None
+    else:
+        others = {*plant.inputs, *plant.measurements, *plant.published} - {name}
+        # An exported journal has both the estimate `T2` and the sensor's `T2_reading`.
+        column = log.match([f"{name}_reading", name, entry.about], list(others))
+        if column is None and not (sensor and sensor.manual):
+            headings = ", ".join(quoted(c.heading, 30) for c in log.columns[:12])
+            raise InputError(
+                f"{log.source}: no column for {name} among {headings}; name one with "
+                f"--map {name}=COLUMN, or go without it with --map {name}="
+            )
+    if column is None:
+        return np.full(len(log.lines), np.nan)
+    values = _converted(log, column, plant.unit_of(name), options.unit.get(name), name)
+    if sensor and not column.unit and name not in options.unit:
+        _check_temperature_scale(log, column, plant, name)
+    return values
+
+
+def _converted(log: Log, column: Column, wanted: str, stated: str | None, name: str) -> Array:
+    values, unit = log.numbers(column), stated or column.unit
+    if not unit or not wanted or (canonical(unit) or unit) == (canonical(wanted) or wanted):
+        return values
+    if (line := conversion(unit, wanted)) is None:
+        if stated or (canonical(unit) and canonical(wanted)):
+            raise InputError(
+                f"{log.source}: column {quoted(column.heading)}: {unit} cannot be converted to "
+                f"{wanted}; if its numbers are right as they are, pass --unit {name}={wanted}"
+            )
+        log.notes.append(f"{name}: the unit {quoted(unit)} is taken to mean {wanted}")
+        return values
+    log.notes.append(f"{name} is converted from {unit} to {wanted}")
+    return values * line[0] + line[1]
+
+
+def _check_temperature_scale(log: Log, column: Column, plant: Plant, name: str) -> None:
+    """Refuse a column with no unit that fits the model far better on the other scale."""
+    wanted, known = canonical(plant.unit_of(name)), np.flatnonzero(np.isfinite(column.values))
+    if wanted not in _TEMPERATURES or not len(known):
+        return
+    other = _TEMPERATURES[wanted == "K"]
+    found, expected = np.median(column.values[known[:25]]), plant.expected_reading(name)
+    if abs(found + (273.15 if wanted == "K" else -273.15) - expected) < abs(found - expected) / 2:
+        raise InputError(
+            f"{log.source}: line {log.lines[known[0]]}: column {quoted(column.heading)} is near "
+            f"{found:.4g} where the plant expects about {expected:.4g} {wanted}; pass --unit "
+            f"{name}={other} to convert it, or --unit {name}={wanted} if it is right"
+        )

@@ -1,0 +1,108 @@
+"""What a cell holds: a number in any local spelling, a date, nothing, or text."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from drivers.logs.log import Array
+from plant_configs.errors import quoted
+
+_WORDS = {
+    **dict.fromkeys(("", "-", "--", "na", "n/a", "#n/a", "#nv", "null", "none"), math.nan),
+    "true": 1.0,
+    "on": 1.0,
+    "false": 0.0,
+    "off": 0.0,
+}
+_NUMBER = re.compile(
+    r"[-+\u2212]?(\d{1,3}([.,' \u00a0\u202f\u2019]\d{3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?", re.ASCII
+)
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # decimals, or thousands?
+CLOCK = (
+    r"(\d{1,4}):(\d\d)(?::(\d\d))?([.,]\d+)?"
+    r"\s?([AaPp]\.?[Mm]\.?)?\s?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
+)
+DATE = (
+    r"(?:[A-Za-z]{3,9},? )??(\d{1,4}|[A-Za-z]{3,9})[-./ ] ?(\d{1,2}|[A-Za-z]{3,9})"
+    r"(?:[-./ ]|[.,] )(\d{1,4})"
+)
+MOMENT = re.compile(rf"(?:{DATE}(?:[T_ ]|,? +|$))?(?:{CLOCK})?", re.ASCII)
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) and re.match(r"[^eE]*\d", cell))
+
+
+def is_moment(cell: str) -> bool:
+    return bool(cell and MOMENT.fullmatch(cell)) and not is_number(cell)
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_moment(cell)
+
+
+def is_text(cell: str) -> bool:
+    return not is_value(cell) and cell.lower() not in (*_WORDS, "nan", "inf", "-inf")
+
+
+@dataclass(frozen=True)
+class Numerals:
+    """How a file writes numbers. `mark` is its decimal mark, if that is known."""
+
+    mark: str | None
+    stated: bool = False
+
+    @classmethod
+    def of(cls, cells: Iterable[str], decimal: str | None) -> Self:
+        if decimal:
+            return cls("," if decimal == "comma" else ".", stated=True)
+        numbers = (cell for cell in cells if is_number(cell) and not _EITHER.fullmatch(cell))
+        marks = {_decimal_mark(cell) for cell in numbers} - {None}
+        return cls(marks.pop() if len(marks) == 1 else None)
+
+    def read(self, cells: Sequence[str]) -> tuple[Array, tuple[int, str] | None]:
+        """The numbers, with NaN for a bad cell; and the first of those, with its cause."""
+        plain: Sequence[str] | None = cells
+        if self.mark == ",":
+            joined = "\0".join(cells)
+            plain = None if "." in joined else joined.replace(",", ".").split("\0")
+        if plain is not None:
+            with suppress(ValueError):
+                filled = [cell or "nan" for cell in plain] if "" in plain else plain
+                return np.fromiter(map(float, filled), float, len(cells)), None
+        numbers: dict[str, float] = {}
+        faults: dict[str, str] = {}
+        for cell in set(cells):
+            try:
+                numbers[cell] = self._number(cell.strip())
+            except ValueError as error:
+                numbers[cell], faults[cell] = math.nan, str(error)
+        first = next(((i, faults[cell]) for i, cell in enumerate(cells) if cell in faults), None)
+        return np.fromiter(map(numbers.__getitem__, cells), float, len(cells)), first
+
+    def _number(self, cell: str) -> float:
+        if not is_number(cell):
+            with suppress(ValueError):
+                return _WORDS[cell.lower()] if cell.lower() in _WORDS else float(cell)
+            raise ValueError(f"{quoted(cell)} is not a number; correct it, or pass --skip-bad-rows")
+        cell = cell.replace("\u2212", "-")
+        mark = _decimal_mark(cell)
+        if (either := _EITHER.fullmatch(cell)) and either[1] != (self.mark or "."):
+            if not self.stated:
+                raise ValueError(
+                    f"{cell} may have decimals or thousands; pass --decimal comma or point"
+                )
+            mark = None
+        digits = re.sub(rf"[^-+\deE{mark or ''}]", "", cell)
+        return float(digits.replace(",", "."))
+
+
+def _decimal_mark(number: str) -> str | None:
+    """The last point or comma, unless it comes twice and so groups thousands."""
+    last = max(number.rfind("."), number.rfind(","))
+    return number[last] if last >= 0 and number.count(number[last]) == 1 else None

@@ -1,0 +1,135 @@
+"""A log once it is understood, and the options that settle what a file leaves open."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plant_configs.errors import InputError, quoted, unknown
+
+Array = NDArray[np.float64]
+MAX_BYTES = 4 * 2**30
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogOptions:
+    """Each field is the command-line flag of that name."""
+
+    map: Mapping[str, str] = field(default_factory=dict)
+    unit: Mapping[str, str] = field(default_factory=dict)
+    period: float | None = None
+    dates: Literal["dmy", "mdy"] | None = None
+    backwards: Literal["join", "sort"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    skip_bad_rows: bool = False
+
+    def __post_init__(self) -> None:
+        if self.period is not None and not 0 < self.period < math.inf:
+            raise InputError(f"--period: expected seconds above 0, not {self.period}")
+
+
+@dataclass
+class Column:
+    heading: str
+    """As written; a column with none has its number, from 1."""
+    name: str
+    """The heading without its unit."""
+    unit: str = ""
+    values: Array = field(default_factory=lambda: np.empty(0))
+    """NaN where a cell is empty."""
+    text: list[str] | None = None
+    """Kept in place of `values` for dates and times of day."""
+    fault: str = ""
+    """The first cell that is no number. It matters only if the column is used."""
+
+
+@dataclass
+class Table:
+    """What a file format gives: columns, with no meaning yet."""
+
+    source: str
+    columns: list[Column]
+    lines: NDArray[np.int64]
+    """The line of the file that each row stands on."""
+    understood: dict[str, str | int | bool]
+    notes: list[str]
+
+    def find(self, wanted: str, flag: str) -> Column:
+        """By heading, name or number."""
+        numbers = {str(number): column for number, column in enumerate(self.columns, 1)}
+        if column := self.match([wanted]) or numbers.get(wanted):
+            return column
+        cause = unknown("column", wanted, [column.heading for column in self.columns])
+        raise InputError(f"{self.source}: {flag}: {cause}")
+
+    def match(self, names: Sequence[str], taken: Sequence[str] = ()) -> Column | None:
+        """An exact match wins over one that ignores case and spaces. Two alike are an error."""
+        for fold in (str, loose):
+            for name in filter(None, names):
+                found = [
+                    column
+                    for column in self.columns
+                    if fold(name) in (fold(column.heading), fold(column.name))
+                    and (fold is str or column.name not in taken)
+                ]
+                if len(found) > 1:
+                    numbers = [
+                        i for i, c in enumerate(self.columns, 1) if any(c is f for f in found)
+                    ]
+                    raise InputError(
+                        f"{self.source}: columns {numbers[0]} and {numbers[1]} could both be "
+                        f"{quoted(name)}; choose one by its number, as in --map NAME={numbers[0]}"
+                    )
+                if found:
+                    return found[0]
+        return None
+
+    def numbers(self, column: Column) -> Array:
+        if column.text is not None:
+            raise InputError(f"{self.source}: column {quoted(column.heading)} holds no numbers")
+        if column.fault:
+            raise InputError(f"{self.source}: {column.fault}")
+        return column.values
+
+
+@dataclass
+class Log(Table):
+    time: Array | None = None
+    """Seconds since `start`, never falling; None if the file does not say."""
+    start: float = 0.0
+    dated: bool = False
+    """Whether `start` is a date, as seconds since 1970."""
+    time_unit: float = 1.0
+    """Seconds in one unit of a numeric time column."""
+
+    @property
+    def period(self) -> float | None:
+        """The median step."""
+        steps = np.diff(self.time) if self.time is not None else np.empty(0)
+        return float(f"{np.median(steps[steps > 0]):.9g}") if (steps > 0).any() else None
+
+    def seconds(self) -> Array:
+        if self.time is None:
+            raise InputError(
+                f"{self.source}: no column gives the time; name one with --map time=COLUMN, "
+                "or give the seconds between rows with --period"
+            )
+        return self.time
+
+
+def evenly(rows: int, period: float) -> Array:
+    """Rounded, so that the third of 0.1 is the 0.3 that a time column would hold."""
+    return np.round(np.arange(rows, dtype=np.float64) * period, 12)
+
+
+def loose(name: str) -> str:
+    return re.sub(r"[\s_.-]+", "", name.casefold())

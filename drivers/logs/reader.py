@@ -1,0 +1,31 @@
+"""Any log file to a Log. The format is told by the first bytes, not by the name."""
+
+import io
+import os
+from typing import BinaryIO
+
+from drivers.logs.binary import read_tdms, read_workbook
+from drivers.logs.delimited import read_delimited
+from drivers.logs.log import MAX_BYTES, Log, LogOptions
+from drivers.logs.timeline import add_time
+from plant_configs.errors import InputError
+
+_FORMATS = {b"PK\x03\x04": read_workbook, b"TDSm": read_tdms}
+_PIPED = 2**28  # bytes; a pipe cannot be read twice, so it is held in memory
+
+
+def read_log(path: str | os.PathLike[str], options: LogOptions) -> Log:
+    """Raises InputError, naming line, cause and the flag that settles it."""
+    source = os.fspath(path)
+    try:
+        with open(path, "rb") as opened:
+            file: BinaryIO = opened if opened.seekable() else io.BytesIO(opened.read(_PIPED + 1))
+            limit = MAX_BYTES if file is opened else _PIPED
+            if file.seek(0, os.SEEK_END) > limit:
+                raise InputError(f"{source}: larger than the limit of {limit >> 20} MB; split it")
+            file.seek(0)
+            read = _FORMATS.get(file.read(4), read_delimited)
+            file.seek(0)
+            return add_time(read(file, source, options), options)
+    except OSError as error:
+        raise InputError(f"{source}: cannot be read: {error.strerror}") from None

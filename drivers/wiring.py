@@ -1,0 +1,67 @@
+"""From `[devices]` tables to drivers. A port has one owner, whoever shares it."""
+
+import os
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+from drivers.modbus import ModbusDriver
+from drivers.modbus_bus import ModbusBus
+from drivers.readings import Driver
+from drivers.serial_line import AnsweringBoard, AskingDriver, StreamingBoard, StreamingDriver
+from drivers.transport import Transport
+from plant_configs.devices import Device, SerialLine
+from plant_configs.errors import InputError
+from plant_configs.schema import Plant
+
+# For each protocol: what owns a port, and what reads one device through that owner.
+_PROTOCOLS: dict[str, tuple[Callable[[Transport], Any], Callable[[Any, Any], Driver]]] = {
+    "modbus-rtu": (ModbusBus, ModbusDriver),
+    "modbus-tcp": (ModbusBus, ModbusDriver),
+    "serial-line": (AnsweringBoard, AskingDriver),
+    "streaming serial-line": (StreamingBoard, StreamingDriver),
+}
+
+
+def _protocol(device: Device) -> str:
+    return "streaming " * (isinstance(device, SerialLine) and device.streams) + device.driver
+
+
+def wire_of(device: Device) -> Hashable:
+    """Equal for devices on one wire, even if they name it through different links."""
+    endpoint = device.endpoint
+    return os.path.realpath(endpoint) if isinstance(endpoint, str) else endpoint
+
+
+def check_wiring(plants: Iterable[Plant]) -> None:
+    """Raises InputError for a plant with nothing to poll, or a port with two settings."""
+    first: dict[Hashable, tuple[str, dict[str, object]]] = {}
+    for plant in plants:
+        if not plant.devices:
+            raise InputError(f"{plant.name}: devices: missing; say where the readings come from")
+        for label, device in plant.devices.items():
+            place = f"{plant.name}: devices.{label}"
+            settings = {"driver": _protocol(device)}
+            settings |= device.model_dump(include={"baud", "parity", "stop_bits"})
+            other, agreed = first.setdefault(wire_of(device), (place, dict(settings)))
+            for key, value in settings.items():
+                if agreed.get(key) != value:
+                    cause = f"{value}, but {other} on the same port has {agreed.get(key)}"
+                    raise InputError(f"{place}.{key}: is {cause}; make them agree")
+
+
+class Wiring:
+    """The open ports of one process."""
+
+    def __init__(self) -> None:
+        self._owners: dict[Hashable, Any] = {}
+
+    def driver(self, device: Device) -> Driver:
+        owner, driver = _PROTOCOLS[_protocol(device)]
+        wire = wire_of(device)
+        if wire not in self._owners:
+            self._owners[wire] = owner(Transport(device))
+        return driver(device, self._owners[wire])
+
+    def close(self) -> None:
+        for owner in self._owners.values():
+            owner.close()
