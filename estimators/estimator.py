@@ -31,6 +31,7 @@ from plant_configs.errors import InputError
 from plant_configs.schema import Plant
 
 KINDS = {"ekf": Ekf}
+FORGETFUL_PERIODS = 100
 
 
 class Estimator:
@@ -76,7 +77,7 @@ class Estimator:
             raise InputError(f"the state belongs to another plant than {self.plant.name}")
         row = None
         if len(inputs) == len(layout.inputs) and len(readings) == len(layout.sensors):
-            try:  # a complete sample needs no checks but these look-ups
+            try:  # noqa: SIM105 (the hot path: a complete sample needs only these look-ups)
                 row = self._pack(
                     sample.time,
                     *map(inputs.__getitem__, layout.inputs),
@@ -100,11 +101,25 @@ class Estimator:
             after, estimate = self._careful(state, sample) or self._reset(state, sample)
             return after.tobytes(), estimate.tobytes()
 
+    def resume(self, state: FilterState, time: float) -> FilterState:
+        """The state at `time`, after a gap in which not even the inputs were seen.
+
+        Parameters keep what was learnt and gain their drift. States also regain their
+        initial doubt, wholly after FORGETFUL_PERIODS, as anything may have driven them.
+        """
+        gap = time - (time if state.time is None else state.time)
+        after, _ = self.step(state, Sample(time))
+        regained = min(gap / (FORGETFUL_PERIODS * self.plant.period), 1) * self._model.initial_sd
+        regained[len(self.plant.states) :] = 0
+        row = np.frombuffer(after.data).copy()
+        row[self.layout.state["covariance"]] += np.diag(regained**2)[self._triangle]
+        return FilterState(self.layout, row.tobytes())
+
     def run(
         self,
         state: FilterState,
         samples: Array,
-        progress: Callable[[int], object] = lambda done: None,
+        progress: Callable[[float], object] = lambda share: None,
     ) -> tuple[FilterState, Array]:
         """Step through packed samples, one to a row; gives packed estimates likewise."""
         estimates = np.empty((len(samples), width(self.layout.estimate)))
@@ -116,7 +131,7 @@ class Estimator:
                 block.append(estimate)
             done = start + len(block)
             estimates[start:done] = np.frombuffer(b"".join(block)).reshape(len(block), -1)
-            progress(done)
+            progress(done / len(samples))
         return FilterState(self.layout, data), estimates
 
     def _rung(self, steps: int) -> Kernel:

@@ -1,5 +1,7 @@
 """Calling a CasADi function without the cost of converting its arguments."""
 
+from typing import Any
+
 import casadi as ca
 
 
@@ -12,6 +14,7 @@ class Kernel:
     def __init__(self, function: ca.Function) -> None:
         self.function = function
         # CasADi keeps bare pointers, so the binding and the buffers must live as long as we do.
+        self._binding: Any
         self._binding, self._run = function.buffer()
         self.arguments = [_buffer(function.nnz_in(i)) for i in range(function.n_in())]
         self.results = [_buffer(function.nnz_out(i)) for i in range(function.n_out())]

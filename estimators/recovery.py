@@ -36,10 +36,10 @@ def reopen(P: Array, H: Array, innovations: Array, initial_sd: Array) -> Array:
     every other sd grows tenfold, though by no more than the initial doubt.
     """
     variance = np.diag(P)
-    P = P + np.diag(np.minimum(100 * variance, initial_sd**2))
+    wider: Array = P + np.diag(np.minimum(100 * variance, initial_sd**2))
     for h, innovation in zip(H, innovations, strict=True):
         if (seen := h @ (variance * h)) > 0:
             jump = variance * h * (innovation / seen)
             # The diagonal term keeps P well conditioned however large the jump.
-            P = P + np.outer(jump, jump) + np.diag(1e-6 * jump**2)
-    return P
+            wider += np.outer(jump, jump) + np.diag(1e-6 * jump**2)
+    return wider

@@ -44,8 +44,8 @@ def supervisor(plant: Plant) -> ca.Function:
         _judge(
             sensor,
             plant.estimator.gate or math.inf,
-            *(argument[j] for argument in arguments.values()),
-            memory=[memory[j, k] for k in range(len(SENSOR_MEMORY))],
+            [argument[j] for argument in arguments.values()],
+            [memory[j, k] for k in range(len(SENSOR_MEMORY))],
         )
         for j, sensor in enumerate(plant.measurements.values())
     ]
@@ -59,13 +59,12 @@ VERDICTS = ("fused", "status", "readings", "innovation", "innovation_sd", "used"
 def _judge(
     sensor: Measurement,
     gate: float,
-    reading: Symbol,
-    expected: Symbol,
-    variance: Symbol,
+    present_tick: list[Symbol],
     memory: list[Symbol],
 ) -> dict[str, Symbol]:
+    reading, expected, variance = present_tick
     last, repeats, jitter, streak, bias, power, misfit = memory
-    absent = reading != reading  # noqa: PLR0124 (only NaN differs from itself)
+    absent = reading != reading
     present = ca.fabs(reading) < 1e150
     change = ca.if_else(present, reading - last, 0)
     changed = change != 0

@@ -3,7 +3,7 @@
 import copy
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ Overrides = Mapping[str, Any] | Iterable[str]
 """Values by dotted key, or strings `dotted.key=value` as `--set` takes them."""
 
 _SHORTHAND = {"parameters": "value", "outputs": "equals"}
+_FOR_ALL = ("estimator", "simulation")
 _EXPECTED = {
     "float_type": "a number",
     "finite_number": "a finite number",
@@ -62,11 +63,39 @@ def read_plant_text(source: str | os.PathLike[str]) -> str:
     return decode(read_bytes(locate(source), MAX_BYTES), os.fspath(source))
 
 
+def load_plants(sources: Sequence[str], overrides: Overrides) -> list[Plant]:
+    """An override is for all, unless it begins `RIG:` or goes into an entry that only some have."""
+    files = [(source, _parse(source)) for source in sources]
+    chosen: list[dict[str, Any]] = [{} for _ in files]
+    for target, value in parse_overrides(overrides).items():
+        rig, _, key = target.rpartition(":")
+        table, entry = [*key.split("."), ""][:2]
+        if rig:
+            takers = [data.get("name") == rig for _, data in files]
+        else:
+            takers = [
+                isinstance(t := data.get(table), dict) and entry in t and table not in _FOR_ALL
+                for _, data in files
+            ]
+        if rig and not any(takers):
+            raise InputError(
+                f"--set: {unknown('rig', rig, [str(d.get('name')) for _, d in files])}"
+            )
+        for own, takes in zip(chosen, takers, strict=True):
+            if takes or not any(takers):
+                own[key] = value
+    return [build_plant(data, place, own) for (place, data), own in zip(files, chosen, strict=True)]
+
+
 def load_plant(source: str | os.PathLike[str], overrides: Overrides = ()) -> Plant:
     """Load a plant file by path, or a shipped one by name. Raises InputError."""
+    return build_plant(_parse(source), os.fspath(source), overrides)
+
+
+def _parse(source: str | os.PathLike[str]) -> dict[str, Any]:
     place = os.fspath(source)
     try:
-        data = tomllib.loads(read_plant_text(source))
+        return tomllib.loads(read_plant_text(source))
     except tomllib.TOMLDecodeError as error:
         cure = "write decimals with a point, text in straight quotes and Windows paths with /"
         raise InputError(f"{place}: not valid TOML: {error}; {cure}") from None
@@ -74,7 +103,6 @@ def load_plant(source: str | os.PathLike[str], overrides: Overrides = ()) -> Pla
         raise
     except (RecursionError, ValueError):
         raise InputError(f"{place}: a value is nested too deeply or is too long") from None
-    return build_plant(data, place, overrides)
 
 
 def build_plant(data: dict[str, Any], place: str, overrides: Overrides = ()) -> Plant:

@@ -1,5 +1,6 @@
 """The plant file's tables, one class each. `references` checks how they fit together."""
 
+import hashlib
 from collections.abc import Mapping
 from functools import cached_property
 from graphlib import TopologicalSorter
@@ -7,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from plant_configs.devices import Devices
+from plant_configs.devices import Channel, Devices
 from plant_configs.errors import KeyProblem
-from plant_configs.expressions import Algebra, Expression, parse
+from plant_configs.expressions import FLOATS, Algebra, Expression, parse
 from plant_configs.fields import (
     Formula,
     Label,
@@ -163,12 +164,46 @@ class Plant(Table):
             scope[name] = self.helpers[name].evaluate(scope, algebra)
         return scope
 
+    @cached_property
+    def channels(self) -> dict[str, Channel]:
+        return {n: c for device in self.devices.values() for n, c in device.channels.items()}
+
+    @property
+    def writable(self) -> dict[str, Channel]:
+        return {name: channel for name, channel in self.channels.items() if channel.writable}
+
+    def safe_value(self, name: str) -> float:
+        """Of a writable input; left unsaid, it is the value in its range nearest to 0."""
+        safe = self.channels[name].safe
+        return self.inputs[name].clip(0.0) if safe is None else safe
+
+    def changed(self, **tables: Any) -> Self:
+        """A copy with other tables, unchecked. Unlike `model_copy` it keeps nothing cached."""
+        kept = {name: getattr(self, name) for name in self.model_fields_set}
+        return self.model_construct(**kept | tables)
+
+    def fingerprint(self) -> str:
+        """Equal for two plants exactly when their filters compute alike."""
+        decor = {"__all__": {"about", "unit", "alarm"}}
+        tables = ("parameters", "inputs", "states", "measurements", "outputs")
+        ignored: dict[str, Any] = dict.fromkeys(("name", "title", "devices", "simulation"), True)
+        # Defaults are left out, so that a key added to the schema changes no fingerprint.
+        text = self.model_dump_json(
+            exclude=ignored | dict.fromkeys(tables, decor), exclude_defaults=True
+        )
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
     def unit_of(self, name: str) -> str:
-        """Of an input or a measurement. A sensor that names a state has that state's unit."""
-        if name in self.inputs:
-            return self.inputs[name].unit
+        """A sensor that only names a state has that state's unit."""
+        if name not in self.measurements:
+            return (self.inputs.get(name) or self.published[name]).unit
         sensor, same = self.measurements[name], self.published.get(name)
         return sensor.unit or (same.unit if same and sensor.equals is None else "")
+
+    def expected_reading(self, name: str, /, **changes: float) -> float:
+        """What a sensor would read at the initial values, with some of them changed."""
+        scope = self.scope(self.initial_values() | changes, FLOATS)
+        return float(self.sensor_equations[name].evaluate(scope, FLOATS))
 
     def initial_values(self) -> dict[str, float]:
         tables: tuple[Mapping[str, Parameter | Input | State], ...]

@@ -1,0 +1,13 @@
+"""The plant file that `softsense new` starts a rig with."""
+
+import re
+from importlib.resources import files
+
+from plant_configs.loader import read_plant_text
+
+
+def starter_text(name: str, like: str | None = None) -> str:
+    """The commented starter, or a copy of the plant `like`, under a new name."""
+    text = read_plant_text(like) if like else files(__package__).joinpath("starter.txt").read_text()
+    label = re.sub(r"[^A-Za-z0-9_]+", "_", name)[:64] or "my_rig"
+    return re.sub(r"(?m)^name\s*=.*", f'name = "{label}"', text, count=1)

@@ -1,0 +1,1 @@
+"""Plants that answer on a wire like the real rigs, faults included."""

@@ -1,0 +1,37 @@
+"""A simulated run at full speed, as the columns of a log."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from estimators.records import Array
+from plant_configs.errors import InputError
+from simulator.dynamics import Dynamics, TruePlant
+from simulator.faults import Faults
+
+MAX_ROWS = 20_000_000
+
+
+def record(
+    dynamics: Dynamics,
+    duration: float,
+    seed: int | None,
+    progress: Callable[[float], object] = lambda share: None,
+) -> dict[str, Array]:
+    """`time`, the inputs, the readings and `NAME_true`, one row a period from 0 to `duration`."""
+    plant = dynamics.plant
+    if not 0 <= duration / plant.period < MAX_ROWS:
+        raise InputError(f"--duration: expected 0 to {MAX_ROWS * plant.period:g} s, not {duration}")
+    if seed is not None and seed < 0:
+        raise InputError(f"--seed: expected 0 or more, not {seed}")
+    true, faults = TruePlant(dynamics, seed), Faults(plant)
+    names = ["time", *plant.inputs, *plant.measurements, *(f"{n}_true" for n in plant.published)]
+    rows = np.empty((math.floor(duration / plant.period + 1e-9) + 1, len(names)))
+    for k in range(len(rows)):
+        true.advance(now := round(k * plant.period, 9))
+        readings = [faults.distort(name, y, now) for name, y in true.readings().items()]
+        rows[k] = [now, *map(true.__getitem__, plant.inputs), *readings, *true.truth().values()]
+        if k % 1000 == 0:
+            progress(k / len(rows))
+    return dict(zip(names, rows.T, strict=True))

@@ -1,0 +1,126 @@
+"""The far end of a wire: a pseudo-terminal or a socket that can be unplugged."""
+
+import os
+import select
+import socket
+import sys
+from collections.abc import Hashable
+from contextlib import suppress
+from pathlib import Path
+from typing import Protocol
+
+from plant_configs.errors import InputError
+
+MAX_CLIENTS = 32
+
+
+class Wire(Protocol):
+    def plug(self) -> None: ...
+
+    def unplug(self) -> None: ...
+
+    def peers(self) -> list[Hashable]:
+        """Who is connected; nobody while unplugged."""
+
+    def receive(self, wait: float) -> list[tuple[Hashable, bytes]]: ...
+
+    def send(self, peer: Hashable, data: bytes) -> None:
+        """Bytes that the peer has no room for are lost, as on a real line."""
+
+
+class Terminal:
+    """A pseudo-terminal behind a symbolic link, which stays put when the terminal changes."""
+
+    def __init__(self, link: Path) -> None:
+        self._link = link
+        self._ends: tuple[int, ...] = ()
+
+    def plug(self) -> None:
+        assert sys.platform != "win32"
+        import tty
+
+        # Holding the near end open keeps the far end readable between clients.
+        far, near = self._ends = os.openpty()
+        tty.setraw(near)
+        os.set_blocking(far, False)
+        try:
+            if self._link.is_symlink():
+                self._link.unlink()
+            self._link.symlink_to(os.ttyname(near))
+        except OSError as error:
+            self.unplug()
+            cause = f"cannot put a simulated port here: {error.strerror}"
+            raise InputError(f"{self._link}: {cause}; choose another `port`") from None
+
+    def unplug(self) -> None:
+        with suppress(OSError):
+            if self._ends and os.readlink(self._link) == os.ttyname(self._ends[1]):
+                self._link.unlink()
+        for end in self._ends:
+            os.close(end)
+        self._ends = ()
+
+    def peers(self) -> list[Hashable]:
+        return list(self._ends[:1])
+
+    def receive(self, wait: float) -> list[tuple[Hashable, bytes]]:
+        ready = select.select(self._ends[:1], [], [], wait)[0]
+        return [(far, os.read(far, 4096)) for far in ready]
+
+    def send(self, peer: Hashable, data: bytes) -> None:
+        with suppress(BlockingIOError):
+            os.write(self._ends[0], data)
+
+
+class Listener:
+    """A TCP server. Port 0 takes a free one, and keeps it across unplugs."""
+
+    def __init__(self, host: str, port: int) -> None:
+        self.host, self.port = host, port
+        self._sockets: list[socket.socket] = []  # the listening one, then its clients
+
+    def plug(self) -> None:
+        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
+        try:
+            self._sockets = [socket.create_server((self.host, self.port), family=family)]
+        except OSError as error:
+            cause = f"cannot listen here: {error.strerror or error}"
+            raise InputError(f"{self.host}:{self.port}: {cause}; choose another `port`") from None
+        self.port = self._sockets[0].getsockname()[1]
+
+    def unplug(self) -> None:
+        while self._sockets:
+            self._sockets.pop().close()
+
+    def peers(self) -> list[Hashable]:
+        return list(self._sockets[1:])
+
+    def receive(self, wait: float) -> list[tuple[Hashable, bytes]]:
+        heard: list[tuple[Hashable, bytes]] = []
+        for ready in select.select(self._sockets, [], [], wait)[0]:
+            data = b""
+            with suppress(OSError):
+                if ready is self._sockets[0]:
+                    self._accept()
+                else:
+                    data = ready.recv(4096)
+            if data:
+                heard.append((ready, data))
+            elif ready is not self._sockets[0]:
+                self._sockets.remove(ready)
+                ready.close()
+        return heard
+
+    def send(self, peer: Hashable, data: bytes) -> None:
+        assert isinstance(peer, socket.socket)
+        with suppress(OSError):
+            peer.send(data)
+
+    def _accept(self) -> None:
+        client, _ = self._sockets[0].accept()
+        if len(self._sockets) > MAX_CLIENTS:
+            client.close()
+            return
+        client.setblocking(False)
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._sockets.append(client)
