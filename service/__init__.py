@@ -1,0 +1,1 @@
+"""The loop, the journal, REST, the InfluxDB writer and the web page."""

@@ -1,0 +1,175 @@
+"""The routes under /api/v1."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterator
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Body, Depends, Header, HTTPException, Path, Query, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import StreamingResponse
+from pydantic import Field
+from pydantic_core import to_json
+
+from plant_configs.errors import unknown
+from service.export import csv_chunks
+from service.journal import Tick
+from service.live import LiveRig
+from service.replies import (
+    EstimateReply,
+    EventsReply,
+    HistoryReply,
+    ProblemReply,
+    RigsReply,
+    WrittenReply,
+    estimate_reply,
+    iso,
+    rig_reply,
+    stamp_of,
+)
+from service.supervisor import Supervisor
+
+PAGE, MAX_PAGE = 1000, 10_000
+MAX_SEQ = 2**53
+MAX_WAIT = 300
+_KEEP_ALIVE = 5.0
+
+Seq = Annotated[int | None, Query(ge=0, le=MAX_SEQ)]
+Moment = Annotated[datetime | None, Query(description="ISO 8601 (UTC by default) or Unix time")]
+Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+
+
+def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    return {status: {"model": ProblemReply} for status in statuses}
+
+
+def as_json(reply: object, status: int = 200) -> Response:
+    return Response(to_json(reply), status, media_type="application/json")
+
+
+def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
+    """Those that read, and those that change something."""
+    reads = APIRouter(responses=problems(401, 404, 422, 503))
+    writes = APIRouter(responses=problems(400, 401, 403, 404, 409, 413, 422, 429, 503))
+
+    async def find_rig(rig: Annotated[str, Path(examples=list(supervisor.rigs)[:1])]) -> LiveRig:
+        if rig not in supervisor.rigs:
+            raise HTTPException(404, unknown("rig", rig, supervisor.rigs))
+        return supervisor.rigs[rig]
+
+    Rig = Annotated[LiveRig, Depends(find_rig)]
+
+    @reads.get("/rigs")
+    async def list_rigs() -> RigsReply:
+        """The rigs and their quantities."""
+        return {"rigs": [rig_reply(rig) for rig in supervisor.rigs.values()]}
+
+    @reads.get("/rigs/{rig}/estimate", response_model=EstimateReply)
+    async def get_estimate(
+        rig: Rig, after: Seq = None, wait: Annotated[float, Query(ge=0, le=MAX_WAIT)] = 30
+    ) -> Response:
+        """The latest estimate. With `after`, it first waits up to `wait` s for a higher `seq`."""
+        deadline = time.monotonic() + wait
+        while rig.seq <= (after or 0) and (left := deadline - time.monotonic()) > 0:
+            if supervisor.stopping.is_set():
+                break
+            await rig.wait_beyond(after or 0, left)
+        if rig.tick is None:
+            raise HTTPException(503, "there is no estimate yet; see /health")
+        return as_json(estimate_reply(rig.name, rig.tick, rig.age, rig.stale))
+
+    @reads.get(
+        "/rigs/{rig}/history",
+        response_model=HistoryReply,
+        responses={200: {"content": {"text/csv": {}}}},
+    )
+    def get_history(
+        rig: Rig,
+        after: Seq = None,
+        since: Moment = None,
+        until: Moment = None,
+        limit: Annotated[int | None, Query(ge=1, le=MAX_PAGE)] = None,
+        format: Literal["json", "csv"] | None = None,
+        accept: Annotated[str, Header(include_in_schema=False)] = "",
+    ) -> Response:
+        """Oldest first. JSON comes in pages of 1000 by default; CSV with no `limit` comes whole."""
+        span = [stamp_of(moment) if moment else None for moment in (since, until)]
+        if format == "csv" or (format is None and accept.startswith("text/csv")):
+            pages = rig.journal.pages(after or 0, limit or PAGE, *span)
+            chunks = csv_chunks(rig.journal.layouts(), [next(pages, [])] if limit else pages)
+            saved_as = {"Content-Disposition": f'attachment; filename="{rig.name}.csv"'}
+            return StreamingResponse(chunks, media_type="text/csv", headers=saved_as)
+        limit = limit or PAGE
+        ticks = rig.journal.ticks(after or 0, limit + 1, *span)
+        following = ticks[limit - 1].seq if len(ticks) > limit else None
+        return as_json({"estimates": list(_past(rig, ticks[:limit])), "next": following})
+
+    @reads.get(
+        "/rigs/{rig}/stream",
+        response_class=StreamingResponse,
+        responses={200: {"content": {"text/event-stream": {}}}},
+    )
+    async def stream_estimates(
+        rig: Rig,
+        after: Seq = None,
+        last_event_id: Annotated[int | None, Header(ge=0, le=MAX_SEQ)] = None,
+    ) -> Response:
+        """Every estimate as a server-sent event whose id is its `seq`."""
+        start = next(seq for seq in (last_event_id, after, rig.seq - 1) if seq is not None)
+        events = _events(supervisor, rig, max(min(start, rig.seq), 0))
+        unbuffered = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+        return StreamingResponse(events, media_type="text/event-stream", headers=unbuffered)
+
+    @reads.get("/rigs/{rig}/events")
+    def list_events(rig: Rig, after: Seq = None) -> EventsReply:
+        """Writes, safe values, restarts and clock jumps: up to 1000 with an `id` above `after`."""
+        return {
+            "events": [
+                {"id": e.id, "seq": e.seq, "time": iso(e.stamp), "kind": e.kind, "detail": e.detail}
+                for e in rig.journal.events(after or 0, PAGE)
+            ]
+        }
+
+    @writes.put("/rigs/{rig}/inputs", response_model=WrittenReply)
+    async def put_inputs(
+        rig: Rig, values: Annotated[dict[str, Finite], Body(min_length=1, examples=[{"I1": 50}])]
+    ) -> Response:
+        """Write to the device. Nothing is written unless every value is allowed."""
+        for name, value in values.items():
+            _check_write(rig, name, value)
+        outcome = await asyncio.wrap_future(supervisor.ask(rig.name, "write", values))
+        return as_json(outcome.body, outcome.status)
+
+    return reads, writes
+
+
+def _check_write(rig: LiveRig, name: str, value: float) -> None:
+    if name not in rig.plant.inputs:
+        raise HTTPException(422, unknown("input", name, rig.plant.inputs))
+    if name not in rig.plant.writable:
+        raise HTTPException(403, f"{name} is read-only; its channel needs writable = true")
+    low, high = rig.plant.inputs[name].bounds
+    if not low <= value <= high:
+        raise HTTPException(422, f"{name}: {value:g} is not between {low:g} and {high:g}")
+
+
+def _past(rig: LiveRig, ticks: list[Tick]) -> Iterator[EstimateReply]:
+    now = time.time()
+    return (estimate_reply(rig.name, tick, now - tick.stamp / 1e9) for tick in ticks)
+
+
+async def _events(supervisor: Supervisor, rig: LiveRig, seq: int) -> AsyncIterator[bytes]:
+    """A client that falls behind is served from the journal, so nothing queues up for it."""
+    yield b"retry: 1000\n\n"
+    while not supervisor.stopping.is_set():
+        await rig.wait_beyond(seq, _KEEP_ALIVE)
+        replies: list[EstimateReply] = []
+        if (tick := rig.tick) and tick.seq == seq + 1:
+            replies = [estimate_reply(rig.name, tick, rig.age, rig.stale)]
+        elif tick and tick.seq > seq:
+            missed = await run_in_threadpool(rig.journal.ticks, seq, 200)
+            replies = list(_past(rig, missed or [tick]))
+        events = (b"id: %d\ndata: %s\n\n" % (reply["seq"], to_json(reply)) for reply in replies)
+        yield b"".join(events) or b": waiting\n\n"
+        seq = replies[-1]["seq"] if replies else seq

@@ -1,0 +1,73 @@
+"""The web application: its guards, its errors, and the routes outside /api."""
+
+from importlib.metadata import version
+from typing import Annotated, Any
+
+from fastapi import Depends, FastAPI, HTTPException, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, PlainTextResponse
+from fastapi.security import HTTPBearer
+from fastapi_offline import FastAPIOffline
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from service.access import Access, Gate
+from service.api import problems, rig_routes
+from service.health import HealthReply, Metrics, health
+from service.influx import InfluxWriter
+from service.journal_reader import JournalError
+from service.supervisor import Supervisor
+
+MAX_BODY = 64 * 1024
+
+
+def build_app(supervisor: Supervisor, writer: InfluxWriter | None, access: Access) -> FastAPI:
+    app = FastAPIOffline(
+        title="softsense",
+        summary="Estimates of what no sensor measures. Uncertainties are standard deviations.",
+        version=version("softsense"),
+        redoc_url=None,
+        max_body_size=MAX_BODY,
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+        exception_handlers={RequestValidationError: _invalid, JournalError: _unreadable},
+    )
+    app.add_middleware(Gate, access=access)
+    bearer = HTTPBearer(auto_error=False, description="SOFTSENSE_TOKEN, or the data folder's")
+
+    async def needs_token(request: Request, _: Annotated[Any, Depends(bearer)]) -> None:
+        if not access.holds_token(request.headers):
+            cause = "send the header Authorization: Bearer TOKEN, with the service's token"
+            raise HTTPException(401, cause, {"WWW-Authenticate": "Bearer"})
+
+    to_write = [Depends(needs_token)]
+    to_read = [] if access.reads_are_open else to_write
+    reads, writes = rig_routes(supervisor)
+    app.include_router(reads, prefix="/api/v1", dependencies=to_read)
+    app.include_router(writes, prefix="/api/v1", dependencies=to_write)
+
+    @app.get("/health", response_model=HealthReply, responses={503: {"model": HealthReply}})
+    async def get_health(request: Request) -> Response:
+        """503 while any rig is stale."""
+        reply = health(supervisor, writer)
+        shown = reply if access.may_read(request.headers) else {"status": reply["status"]}
+        return JSONResponse(shown, 503 if reply["status"] == "down" else 200)
+
+    @app.get(
+        "/metrics", response_class=PlainTextResponse, dependencies=to_read, responses=problems(401)
+    )
+    async def get_metrics() -> Response:
+        """For Prometheus."""
+        text = generate_latest(Metrics(supervisor, writer))
+        return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+    return app
+
+
+async def _invalid(_: Request, error: RequestValidationError) -> Response:
+    """FastAPI's own reply repeats the input, and fails if that holds a NaN."""
+    first = error.errors()[0]
+    place = ".".join(map(str, first["loc"])).encode(errors="replace").decode()
+    return JSONResponse({"detail": f"{place[:100]}: {first['msg']}"}, 422)
+
+
+async def _unreadable(_: Request, error: JournalError) -> Response:
+    return JSONResponse({"detail": f"the journal cannot be read: {error}"}, 503)

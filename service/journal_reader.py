@@ -1,0 +1,165 @@
+"""Reading a journal, from any thread or process, while the loop writes it."""
+
+import json
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from estimators.records import Estimate, Layout, Published
+from service.journal import Tick, check_format, is_damage
+
+LAST = 2**63 - 1
+_TICK = "seq, stamp, duration, skipped, estimate, run"
+
+
+class JournalError(Exception):
+    """The journal cannot be used just now."""
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """A tick with all that it takes to compute it again."""
+
+    tick: Tick
+    fingerprint: str
+    samples: bytes
+    state: bytes
+    origin: bytes | None
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    id: int
+    seq: int
+    stamp: int
+    kind: str
+    detail: dict[str, Any]
+
+
+def is_journal(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return path.is_file() and file.read(16) == b"SQLite format 3\0"
+    except OSError:
+        return False
+
+
+@lru_cache(maxsize=256)
+def _layout(text: str) -> Layout:
+    saved = json.loads(text)
+    values = tuple(Published(**value) for value in saved.pop("values"))
+    rest: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
+    return Layout(values, **rest)
+
+
+class JournalReader:
+    """A journal that does not exist yet reads as empty. Methods raise JournalError."""
+
+    def __init__(self, path: Path, on_damage: Callable[[str], object] = lambda cause: None) -> None:
+        self.path, self._on_damage = path, on_damage
+
+    @contextmanager
+    def connection(self, mode: str = "ro") -> Iterator[sqlite3.Connection | None]:
+        """A short-lived one, so that none outlives a journal that is set aside."""
+        if not self.path.exists():
+            yield None
+            return
+        try:
+            address = f"{self.path.absolute().as_uri()}?mode={mode}"
+            with closing(sqlite3.connect(address, uri=True)) as database, database:
+                yield database if check_format(database, self.path) else None
+        except sqlite3.Error as error:
+            if is_damage(error):
+                self._on_damage(str(error))
+            raise JournalError(f"{self.path.name}: {error}") from None
+
+    def query(self, sql: str, *arguments: object) -> list[Any]:
+        with self.connection() as database:
+            return database.execute(sql, arguments).fetchall() if database else []
+
+    def extent(self, since: int | None = None, until: int | None = None) -> tuple[int, int]:
+        """The first and last seq among the ticks stamped in that range; (1, 0) for none."""
+        rows = self.query("SELECT (SELECT min(seq) FROM ticks), (SELECT max(seq) FROM ticks)")
+        if since is not None or until is not None:
+            sql = "SELECT min(seq), max(seq) FROM ticks INDEXED BY ticks_by_stamp "
+            sql += "WHERE stamp BETWEEN ? AND ?"
+            rows = self.query(sql, *_range(since, until))
+        first, last = rows[0] if rows else (None, None)
+        return first or 1, last or 0
+
+    def ticks(
+        self, after: int = 0, limit: int = 1000, since: int | None = None, until: int | None = None
+    ) -> list[Tick]:
+        """Oldest first."""
+        return next(self.pages(after, limit, since, until), [])
+
+    def pages(
+        self, after: int = 0, size: int = 1000, since: int | None = None, until: int | None = None
+    ) -> Iterator[list[Tick]]:
+        """Up to the tick that is newest when the first page is asked for."""
+        first, last = self.extent(since, until)
+        after = max(after, first - 1)
+        where = "seq > ? AND seq <= ? AND +stamp BETWEEN ? AND ? ORDER BY seq LIMIT ?"
+        while rows := self._select("", where, after, last, *_range(since, until), size):
+            yield [tick for tick, *_ in rows]
+            after = rows[-1][0].seq
+
+    def steps(self, after: int = 0, limit: int = 1000) -> list[Step]:
+        where = "seq > ? ORDER BY seq LIMIT ?"
+        return [Step(*row) for row in self._select(", samples, state, origin", where, after, limit)]
+
+    def stretches(self) -> Iterator[list[Step]]:
+        """All steps, in short lists that each have one layout."""
+        first, last = self.extent()
+        after = first - 1
+        while after < last and (steps := self.steps(after, min(2000, last - after))):
+            for _, alike in groupby(steps, lambda step: step.tick.estimate.layout):
+                yield list(alike)
+            after = steps[-1].tick.seq
+
+    def fingerprints(self) -> set[str]:
+        return {fingerprint for (fingerprint,) in self.query("SELECT fingerprint FROM runs")}
+
+    def newest(self) -> Step | None:
+        return next(iter(self.steps(self.extent()[1] - 1, 1)), None)
+
+    def layouts(self) -> list[Layout]:
+        sql = "SELECT layout FROM runs GROUP BY layout ORDER BY min(id)"
+        return [_layout(text) for (text,) in self.query(sql)]
+
+    def events(self, after: int = 0, limit: int = 1000) -> list[Event]:
+        return self.events_where("id > ? ORDER BY id LIMIT ?", after, limit)
+
+    def events_where(self, where: str, *arguments: object) -> list[Event]:
+        rows = self.query(f"SELECT * FROM events WHERE {where}", *arguments)
+        return [Event(id_, seq, at, kind, json.loads(text)) for id_, seq, at, kind, text in rows]
+
+    def counter(self, name: str) -> int:
+        rows = self.query("SELECT value FROM counters WHERE name = ?", name)
+        return int(rows[0][0]) if rows else 0
+
+    def _select(self, more: str, where: str, *arguments: object) -> list[tuple[Any, ...]]:
+        """For each row: its Tick, its run's fingerprint, and the `more` columns."""
+        with self.connection() as database:
+            if not database:
+                return []
+            sql = f"SELECT {_TICK}{more} FROM ticks WHERE {where}"
+            rows = database.execute(sql, arguments).fetchall()
+            sql = "SELECT layout, fingerprint FROM runs WHERE id = ?"
+            saved = {run: database.execute(sql, [run]).fetchone() for run in {r[5] for r in rows}}
+        runs = {run: (_layout(text), fingerprint) for run, (text, fingerprint) in saved.items()}
+        return [
+            (Tick(seq, stamp, spent, skipped, Estimate(runs[run][0], data)), runs[run][1], *rest)
+            for seq, stamp, spent, skipped, data, run, *rest in rows
+        ]
+
+
+def _range(since: int | None, until: int | None) -> tuple[int, int]:
+    ends = (-LAST if since is None else since, LAST if until is None else until)
+    low, high = (min(max(end, -LAST), LAST) for end in ends)
+    return low, high

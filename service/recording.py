@@ -1,0 +1,70 @@
+"""A rig's filter joined to its journal: nothing is published that is not stored."""
+
+import logging
+import sqlite3
+import time
+
+from estimators.estimator import Estimator
+from estimators.records import Estimate
+from plant_configs.schema import Plant
+from service.journal import Journal, Tick, is_damage
+from service.journal_reader import JournalReader
+
+log = logging.getLogger(__name__)
+
+
+class Recorder:
+    def __init__(self, plant: Plant, journal: Journal, speed: float) -> None:
+        self._estimator, self._journal, self._speed = Estimator(plant), journal, speed
+        self.layout = self._estimator.layout
+        self._state = self._origin = self._estimator.initial_state().data
+        self._samples: list[bytes] = []  # those since `_origin`
+        self._stored: bytes | None = None  # the state that the journal ends with
+        self._epoch = time.monotonic()
+        self.problem = ""
+
+    def plant_time(self, monotonic: float) -> float:
+        return (monotonic - self._epoch) * self._speed
+
+    def recall(self, reader: JournalReader) -> None:
+        """Go on from the journal's last tick, if the same filter made it."""
+        plant, last = self._estimator.plant, reader.newest()
+        if last is None:
+            return
+        away = max(time.time() - last.tick.stamp / 1e9, 0)
+        self._epoch = time.monotonic() - away - last.tick.estimate.time / self._speed
+        if last.fingerprint == plant.fingerprint():
+            now = max(self.plant_time(time.monotonic()), last.tick.estimate.time)
+            state = self._estimator.resume(self._estimator.restore(last.state), now)
+            self._state = self._origin = state.data
+            log.info("%s: resumed after seq %d, %.1f s away", plant.name, last.tick.seq, away)
+        else:
+            log.warning("%s: the model has changed, so the filter starts afresh", plant.name)
+        self._journal.note("restart", away=away, resumed=last.fingerprint == plant.fingerprint())
+
+    def absorb(self, sample: bytes) -> Estimate:
+        """Step the filter. The sample is stored with the next tick."""
+        self._state, estimate = self._estimator.advance(self._state, sample)
+        self._samples.append(sample)
+        return Estimate(self.layout, estimate)
+
+    def commit(self, estimate: Estimate, stamp: int, duration: float, skipped: int) -> Tick | None:
+        """None if the journal cannot take it. The filter runs on either way."""
+        origin, samples = self._origin, b"".join(self._samples)
+        self._origin, self._samples = self._state, []
+        try:
+            self._journal.open()
+            tick = Tick(self._journal.seq + 1, stamp, duration, skipped, estimate)
+            follows = origin is self._stored
+            self._journal.append(tick, samples, self._state, None if follows else origin)
+        except (sqlite3.Error, OSError) as error:
+            self.problem = f"cannot be written, so no estimate is published: {error}"
+            if is_damage(error):
+                self.abandon_journal(error)
+            return None
+        self._stored, self.problem = self._state, ""
+        return tick
+
+    def abandon_journal(self, cause: object) -> None:
+        self._stored = None
+        self._journal.abandon(cause)

@@ -1,0 +1,134 @@
+"""One rig at its fixed rate: poll, step, commit, report. Between ticks it takes commands."""
+
+import logging
+import math
+import sqlite3
+import struct
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from queue import Empty, SimpleQueue
+
+from drivers.wiring import Wiring
+from estimators.records import Sample
+from plant_configs.schema import Plant
+from service.actuation import Actuator
+from service.journal import Journal, wall_stamp
+from service.journal_reader import JournalError, JournalReader
+from service.messages import Command, Outcome, Refused, Report, Start
+from service.polling import Poller
+from service.recording import Recorder
+
+CLOCK_JUMP = 1.0  # seconds between wall and monotonic clock that count as a jump
+_LOG_EVERY = 60.0  # seconds between log lines about one lasting or recurring problem
+
+log = logging.getLogger(__name__)
+
+
+class RigLoop:
+    def __init__(
+        self, plant: Plant, start: Start, wiring: Wiring, send: Callable[[Report | Outcome], None]
+    ) -> None:
+        self._name, self._send = plant.name, send
+        self._interval = plant.period / start.settings.speed
+        self._journal = Journal(start.settings.journal_path(plant.name), plant)
+        self._journal.seq = start.served[plant.name]
+        self._recorder = Recorder(plant, self._journal, start.settings.speed)
+        self._poller = Poller(plant, wiring, self._interval)
+        self._actuator = Actuator(plant, self._poller.drivers, self._journal, self._input_changed)
+        self._report = Report(plant.name)
+        self._skipped = 0  # since the last stored tick
+        self._clock_offset = time.time() - time.monotonic()
+        self._logged: dict[str, float] = {}
+        self.inbox: SimpleQueue[Command | None] = SimpleQueue()
+        """None stops the loop."""
+
+    def run(self) -> None:
+        try:
+            self._recall()
+            self._keep_time()
+        finally:
+            self._actuator.make_safe("the service is stopping", by=math.inf)
+            for subject, problem in self._actuator.problems.items():
+                log.error("%s: %s: %s", self._name, subject, problem)
+            self._poller.close()
+            self._journal.close()
+
+    def _recall(self) -> None:
+        reader = JournalReader(self._journal.path, self._recorder.abandon_journal)
+        try:
+            self._journal.open()
+            self._actuator.recall(reader)
+            self._recorder.recall(reader)
+        except (sqlite3.Error, OSError, JournalError) as error:
+            log.error("%s: journal: %s", self._name, error)
+
+    def _keep_time(self) -> None:
+        deadline = time.monotonic()
+        while True:
+            wait = min(deadline, self._actuator.next_due) - time.monotonic()
+            try:
+                if (command := self.inbox.get(timeout=max(wait, 0))) is None:
+                    return
+                self._send(self._obey(command))
+            except Empty:
+                pass
+            self._actuator.make_safe("the controller went quiet", by=time.monotonic())
+            if (late := time.monotonic() - deadline) >= 0:
+                skipped = int(late / self._interval)
+                deadline += (skipped + 1) * self._interval
+                self._tick(skipped)
+
+    def _tick(self, skipped: int) -> None:
+        self._skipped += skipped
+        began = time.monotonic()
+        numbers, problems = self._poller.poll()
+        polled, now = time.monotonic(), wall_stamp()
+        taken, stamp = (began + polled) / 2, now - int((polled - began) * 5e5) * 1000
+        row = struct.pack(f"{len(numbers) + 1}d", self._recorder.plant_time(taken), *numbers)
+        estimate = self._recorder.absorb(row)
+        report = self._report
+        if tick := self._recorder.commit(estimate, stamp, time.monotonic() - began, self._skipped):
+            fields = (tick.seq, tick.stamp, tick.duration, tick.skipped, estimate.data)
+            report, self._skipped = replace(report, tick=fields, taken=taken), 0
+        else:
+            problems["journal"] = self._recorder.problem
+        self._report = replace(
+            report,
+            skipped=report.skipped + skipped,
+            clock_jumps=report.clock_jumps + self._clock_jumped(now / 1e9 - polled),
+            problems=problems | self._actuator.problems,
+            set_aside=tuple(self._journal.set_aside),
+        )
+        self._send(self._report)
+        alarms = {alarm.message: "alarm" for alarm in estimate.alarms}
+        for subject, problem in (self._report.problems | alarms).items():
+            if polled - self._logged.get(subject, -math.inf) > _LOG_EVERY:
+                self._logged[subject] = polled
+                log.warning("%s: %s: %s", self._name, subject, problem)
+
+    def _clock_jumped(self, offset: float) -> bool:
+        jump, self._clock_offset = offset - self._clock_offset, offset
+        if abs(jump) < CLOCK_JUMP:
+            return False
+        log.warning("%s: the wall clock jumped by %+.1f s; only stamps follow it", self._name, jump)
+        with suppress(sqlite3.Error, OSError):
+            self._journal.note("clock_jump", seconds=jump)
+        return True
+
+    def _obey(self, command: Command) -> Outcome:
+        try:
+            if time.monotonic() > command.expires:
+                raise Refused(503, "the loop was too busy, and did nothing")
+            if command.action == "write":
+                return Outcome(command.id, 200, {"inputs": self._actuator.write(command.argument)})
+            self._recorder.abandon_journal(command.argument)
+            return Outcome(command.id, 200, {})
+        except Refused as refusal:
+            return Outcome(command.id, refusal.status, {"detail": str(refusal)})
+
+    def _input_changed(self, name: str, value: float) -> None:
+        """The filter learns of a write when it happens, not a period later."""
+        sample = Sample(self._recorder.plant_time(time.monotonic()), {name: value})
+        self._recorder.absorb(self._recorder.layout.pack(sample))

@@ -1,0 +1,146 @@
+"""The whole service, started and stopped as one."""
+
+import logging
+import socket
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from typing import Self
+
+import uvicorn
+from filelock import FileLock, Timeout
+
+from drivers.wiring import check_wiring
+from plant_configs.errors import InputError
+from plant_configs.schema import Plant
+from service.access import Access, load_token
+from service.app import build_app
+from service.influx import InfluxWriter
+from service.journal_reader import JournalError
+from service.retention import tidy
+from service.settings import Settings
+from service.supervisor import Supervisor
+
+MAX_RIGS = 200
+MAX_CONNECTIONS = 500
+_TIDY_EVERY = 5.0
+
+log = logging.getLogger(__name__)
+
+
+class Service:
+    """Polls the plants' devices and serves their estimates for as long as its `with` block runs."""
+
+    def __init__(self, plants: Iterable[Plant], settings: Settings | None = None) -> None:
+        self._plants, self.settings = list(plants), settings or Settings()
+        _check_plants(self._plants)
+        self._cleanup = ExitStack()
+        self.url = ""
+        self.token = ""
+
+    def __enter__(self) -> Self:
+        settings = self.settings
+        with ExitStack() as cleanup:
+            cleanup.callback(_claim_folder(settings).release)
+            self.token = load_token(settings)
+            listener = cleanup.enter_context(_listen(settings))
+            host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
+            self.url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+            self._supervisor = Supervisor(self._plants, settings)
+            self.rigs = self._supervisor.rigs
+            self._writer = (
+                InfluxWriter(self.rigs.values(), settings) if settings.influx_url else None
+            )
+            if self._writer:
+                self._writer.start()
+                cleanup.callback(self._writer.stop)
+            # Last in, first out: the loop stops first, so that safe values wait for nothing.
+            web = cleanup.enter_context(ExitStack())
+            self._supervisor.start()
+            cleanup.callback(self._supervisor.stop)
+            self._serve(listener, web)
+            housekeeper = threading.Thread(target=self._keep_house, daemon=True)
+            housekeeper.start()
+            web.callback(housekeeper.join)
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def _serve(self, listener: socket.socket, cleanup: ExitStack) -> None:
+        config = uvicorn.Config(
+            build_app(self._supervisor, self._writer, Access(self.settings, self.token)),
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            log_level="warning",
+            access_log=False,
+            proxy_headers=False,
+            limit_concurrency=MAX_CONNECTIONS,
+            timeout_graceful_shutdown=2,
+            headers=[("X-Content-Type-Options", "nosniff"), ("X-Frame-Options", "DENY")],
+        )
+        server = uvicorn.Server(config)
+        thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
+        thread.start()
+        cleanup.callback(thread.join)
+        cleanup.callback(setattr, server, "should_exit", True)
+
+    def _keep_house(self) -> None:
+        stopping = self._supervisor.stopping
+        while not stopping.wait(_TIDY_EVERY):
+            self._supervisor.kill_if_hung()
+            for name, rig in self.rigs.items():
+                keep = self.settings.keep_days * 86_400 / rig.interval, self.settings.keep_mb * 1e6
+                sent = self._writer.cursors[name].sent if self._writer else None
+                enough = time.monotonic() + _TIDY_EVERY / len(self.rigs)
+                with suppress(JournalError):  # the loop reports a journal that is in trouble
+                    while tidy(rig.journal, *keep, sent) and time.monotonic() < enough:
+                        if stopping.wait(0.02):
+                            return
+
+
+def _check_plants(plants: list[Plant]) -> None:
+    if not 1 <= len(plants) <= MAX_RIGS:
+        raise InputError(f"a service takes 1 to {MAX_RIGS} plants, not {len(plants)}")
+    # A name is also a file's, and some file systems ignore case.
+    name, uses = Counter(plant.name.lower() for plant in plants).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{name}: name: {uses} plants have it; give each its own")
+    check_wiring(plants)
+    for plant in plants:
+        for name in plant.inputs.keys() - plant.channels.keys():
+            log.warning("%s: input %s has no channel, and stays at its nominal", plant.name, name)
+        for name, sensor in plant.measurements.items():
+            if name not in plant.channels and not sensor.manual:
+                log.warning(
+                    "%s: measurement %s has no channel, and stays missing", plant.name, name
+                )
+
+
+def _claim_folder(settings: Settings) -> FileLock:
+    folder = settings.data_dir
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / "service.lock", thread_local=False)
+        lock.acquire(timeout=0)
+    except Timeout:
+        cause = "another softsense is using this folder; stop it, or give another --data-dir"
+        raise InputError(f"{folder}: {cause}") from None
+    except OSError as error:
+        raise InputError(f"--data-dir {folder}: cannot be used: {error.strerror}") from None
+    return lock
+
+
+def _listen(settings: Settings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        listener = socket.create_server((settings.host, settings.port), family=family)
+    except (OSError, TypeError) as error:
+        cause = f"cannot listen here: {error}; give another --host or --port"
+        raise InputError(f"{settings.host}:{settings.port}: {cause}") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # its clients inherit this
+    return listener

@@ -1,0 +1,65 @@
+"""Soft sensors for lab hardware. The names in `__all__` are the public API.
+
+Each is imported on first use, so that a program pays only for what it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+_HOMES = {
+    "drivers.logs.log": ("Log", "LogOptions"),
+    "drivers.probing": ("probe",),
+    "estimators.estimator": ("Estimator",),
+    "estimators.records": ("Estimate", "FilterState", "Sample"),
+    "plant_configs.errors": ("InputError",),
+    "plant_configs.loader": ("load_plant",),
+    "plant_configs.schema": ("Plant",),
+    "service.server": ("Service",),
+    "service.settings": ("Settings",),
+    "simulator.bench": ("Bench",),
+    "softsense.logs": ("export", "read_log"),
+    "softsense.replaying": ("Replay", "replay"),
+    "softsense.simulating": ("simulate",),
+}
+__all__ = [
+    "Bench",
+    "Estimate",
+    "Estimator",
+    "FilterState",
+    "InputError",
+    "Log",
+    "LogOptions",
+    "Plant",
+    "Replay",
+    "Sample",
+    "Service",
+    "Settings",
+    "export",
+    "load_plant",
+    "probe",
+    "read_log",
+    "replay",
+    "simulate",
+]
+
+if TYPE_CHECKING:
+    from drivers.logs.log import Log, LogOptions
+    from drivers.probing import probe
+    from estimators.estimator import Estimator
+    from estimators.records import Estimate, FilterState, Sample
+    from plant_configs.errors import InputError
+    from plant_configs.loader import load_plant
+    from plant_configs.schema import Plant
+    from service.server import Service
+    from service.settings import Settings
+    from simulator.bench import Bench
+    from softsense.logs import export, read_log
+    from softsense.replaying import Replay, replay
+    from softsense.simulating import simulate
+else:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(import_module(home), name))
+        raise AttributeError(f"module 'softsense' has no attribute {name!r}")

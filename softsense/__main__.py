@@ -1,0 +1,3 @@
+from softsense.cli import main
+
+main()

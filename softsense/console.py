@@ -1,0 +1,52 @@
+"""What commands print: results on standard output, progress and notes on standard error."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+
+def print_json(result: object) -> None:
+    from pydantic_core import to_json
+
+    print(to_json(result, inf_nan_mode="null", ensure_ascii=True, fallback=_plain).decode())
+
+
+def _plain(array: object) -> object:
+    return array.tolist()  # type: ignore[attr-defined]
+
+
+def printable(text: object) -> str:
+    """Text from a file or a device must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in dict.fromkeys(notes):
+        print(f"note: {printable(note)}", file=sys.stderr)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _cell(value: object) -> str:
+    return (
+        "-" if value is None else f"{value:.5g}" if isinstance(value, float) else printable(value)
+    )
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], object]]:
+    """Gives a function to call with the share that is done. Only a terminal shows it."""
+    if not sys.stderr.isatty():
+        yield lambda share: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(label, total=None)
+        yield lambda share: bar.update(task, total=1, completed=share)

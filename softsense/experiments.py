@@ -1,0 +1,71 @@
+"""A log bound to a plant: the samples that the filter may see, and the truth that it may not."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drivers.logs.binding import check_names, quantity
+from drivers.logs.log import Column, Log, LogOptions, Table
+from drivers.logs.timeline import add_time
+from estimators.records import Array
+from plant_configs.errors import InputError, unknown
+from plant_configs.schema import Output, Plant
+from softsense.files import StrPath
+from softsense.logs import read_log
+
+LogSource = StrPath | Log | Mapping[str, ArrayLike]
+"""A file, a log that has been read, or columns by name."""
+
+
+@dataclass(frozen=True)
+class Experiment:
+    log: Log
+    samples: Array
+    """Packed for the plant, one to a row; hidden measurements are missing."""
+    hidden: dict[str, Array]
+    truth: dict[str, Array]
+    """The `NAME_true` columns of a simulated log."""
+
+
+def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOptions) -> Experiment:
+    hideable = [*plant.measurements, *plant.published]
+    check_names(options, [*plant.inputs, *hideable])
+    for name in set(hide).difference(hideable):
+        raise InputError(f"--hide: {unknown('measurement', name, hideable)}")
+    log = as_log(source, options)
+    names = [*plant.inputs, *plant.measurements]
+    samples = np.full((len(log.lines), 1 + len(names)), np.nan)
+    samples[:, 0] = log.seconds()
+    for j, name in enumerate(names, 1):
+        if name not in hide:
+            samples[:, j] = quantity(log, plant, name, options)
+    found = {name: log.match([f"{name}_true"]) for name in plant.published}
+    truth = {name: log.numbers(column) for name, column in found.items() if column}
+    hidden = {name: quantity(log, plant, name, options) for name in hide}
+    return Experiment(log, samples, hidden, truth)
+
+
+def as_log(source: LogSource, options: LogOptions) -> Log:
+    if isinstance(source, Log):
+        return source
+    if not isinstance(source, Mapping):
+        return read_log(source, options)
+    columns = [Column(name, name, values=np.asarray(v, float)) for name, v in source.items()]
+    shapes = {column.values.shape for column in columns}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
+        raise InputError("columns: expected lists of numbers, all of one length")
+    return add_time(Table("columns", columns, np.arange(1, shape[0] + 1), {}, []), options)
+
+
+def exposing(plant: Plant, hide: Collection[str]) -> tuple[Plant, dict[str, str]]:
+    """The plant with an output for what each hidden sensor should read; and their names."""
+    outputs, names = dict(plant.outputs), {}
+    for name in hide:
+        equation = plant.sensor_equations.get(name)
+        names[name] = name if equation is None else equation.text
+        if equation and equation.text not in plant.published:
+            names[name] = f"{name} (hidden)"
+            outputs[names[name]] = Output(equals=equation, unit=plant.unit_of(name))
+    return plant.changed(outputs=outputs), names

@@ -1,0 +1,61 @@
+"""Writing results: whole or not at all, and never over the files that they came from."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic_core import to_json
+
+from plant_configs.errors import InputError
+
+StrPath = str | os.PathLike[str]
+_BLOCK = 20_000  # rows
+
+
+def check_target(target: StrPath | None, *sources: StrPath) -> None:
+    """Before the work, so that a slip of the hand costs no time and no data."""
+    if target is None:
+        return
+    path = Path(target)
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{path}: cannot be written; give a file in a folder that exists")
+    for source in sources:
+        if path.exists() and os.path.exists(source) and path.samefile(source):
+            raise InputError(f"{path}: is also being read; write to another file")
+
+
+def write_text(target: StrPath, chunks: Iterable[str]) -> None:
+    path = Path(target)
+    special = path.exists() and not path.is_file()  # such as /dev/stdout
+    path = path if special else path.resolve()
+    draft = path if special else path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            file.writelines(chunks)
+        if not special:
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror}") from None
+    finally:
+        if not special and draft.exists():
+            draft.unlink()
+
+
+def write_csv(target: StrPath, columns: Mapping[str, Any]) -> None:
+    """Floats are written so that they read back exactly, and NaN as an empty cell."""
+    write_text(target, _csv_chunks(columns))
+
+
+def _csv_chunks(columns: Mapping[str, Any]) -> Iterator[str]:
+    yield ",".join(columns) + "\n"
+    for start in range(0, len(next(iter(columns.values()))), _BLOCK):
+        parts = [column[start : start + _BLOCK] for column in columns.values()]
+        cells = [
+            np.datetime_as_string(part, timezone="UTC") if part.dtype.kind == "M" else part
+            for part in parts
+        ]
+        # The JSON encoder prints floats ten times faster than `repr` does.
+        rows = to_json(list(zip(*(c.tolist() for c in cells), strict=True)), inf_nan_mode="null")
+        yield rows[2:-2].replace(b"],[", b"\n").translate(None, b'nul"').decode() + "\n"

@@ -1,0 +1,126 @@
+"""Estimates from a log, and how they score against what was hidden."""
+
+import os
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drivers.logs.log import LogOptions
+from estimators.estimator import Estimator
+from estimators.records import Array, Estimate, Layout, width
+from estimators.scoring import Score, score
+from plant_configs.schema import Plant
+from service.journal_reader import JournalReader, is_journal
+from softsense.experiments import LogSource, bind, exposing
+from softsense.files import StrPath, write_csv
+from softsense.logs import opened_journal
+
+Progress = Callable[[float], object]
+"""Called now and then with the share of the work that is done."""
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One estimate for each row of a log. Iterating gives them as Estimate objects."""
+
+    plant: Plant
+    layout: Layout
+    rows: Array = field(repr=False)
+    time: Any = field(repr=False)
+    """The log's own: seconds, or datetime64 if it has dates."""
+    references: dict[str, tuple[str, Array]] = field(default_factory=dict, repr=False)
+    """By hidden measurement or `NAME_true` column: the quantity that it tests, and its values."""
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, row: int) -> Estimate:
+        return Estimate(self.layout, self.rows[row].tobytes())
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return map(self.__getitem__, range(len(self)))
+
+    def part(self, name: str) -> Array:
+        return self.rows[:, self.layout.estimate[name]]
+
+    def value(self, name: str) -> Array:
+        return self.part("value")[:, self.layout.names.index(name)]
+
+    def sd(self, name: str) -> Array:
+        return self.part("sd")[:, self.layout.names.index(name)]
+
+    @property
+    def scores(self) -> dict[str, Score]:
+        """Against each hidden measurement and each `NAME_true` column."""
+        return {
+            key: found
+            for key, (name, truth) in self.references.items()
+            if (found := score(self.value(name), self.sd(name), truth))
+        }
+
+    def columns(self) -> dict[str, Any]:
+        """`time`, then `NAME` and `NAME_sd` for everything that the plant publishes."""
+        columns = {"time": self.time}
+        for name in self.plant.published:
+            columns |= {name: self.value(name), f"{name}_sd": self.sd(name)}
+        return columns
+
+    def write(self, path: StrPath) -> None:
+        write_csv(path, self.columns())
+
+
+def replay(
+    plant: Plant,
+    log: LogSource,
+    *,
+    hide: Collection[str] = (),
+    options: LogOptions | None = None,
+    progress: Progress = lambda share: None,
+) -> Replay:
+    """Run the plant's estimator over a log. Raises InputError.
+
+    On a journal that this very filter wrote, the result is the live run's, bit for bit.
+    """
+    hide = [hide] if isinstance(hide, str) else hide
+    options = options or LogOptions()
+    from_journal = isinstance(log, str | os.PathLike) and is_journal(Path(log))
+    if isinstance(log, str | os.PathLike) and from_journal and not hide and options == LogOptions():
+        with opened_journal(log) as journal:
+            if journal.fingerprints() == {plant.fingerprint()}:
+                return _relive(plant, journal, progress)
+    experiment = bind(plant, log, hide, options)
+    exposed, tested = exposing(plant, hide)
+    estimator, read = Estimator(exposed), experiment.log
+    _, rows = estimator.run(estimator.initial_state(), experiment.samples, progress)
+    references = {name: (tested[name], values) for name, values in experiment.hidden.items()}
+    references |= {f"{name}_true": (name, values) for name, values in experiment.truth.items()}
+    time: Any = read.start + read.seconds()
+    if read.dated:
+        time = np.round(time * 1e6).astype("datetime64[us]")
+    notes = list(read.notes)
+    if from_journal:
+        notes.append("the journal is replayed from the initial values, not as it ran live")
+    return Replay(plant, estimator.layout, rows, time, references, notes)
+
+
+def _relive(plant: Plant, journal: JournalReader, progress: Progress) -> Replay:
+    """Step as the loop did, through its restarts."""
+    estimator, (first, last) = Estimator(plant), journal.extent()
+    size = 8 * width(estimator.layout.sample)
+    state, stamps, estimates = b"", [], bytearray()
+    for stretch in journal.stretches():
+        for step in stretch:
+            if state := step.origin or state:
+                for at in range(0, len(step.samples), size):
+                    state, estimate = estimator.advance(state, step.samples[at : at + size])
+            else:  # retention has taken the ticks before this one
+                state, estimate = step.state, step.tick.estimate.data
+            estimates += estimate
+            stamps.append(step.tick.stamp // 1000)
+        progress(len(stamps) / (last - first + 1))
+    rows = np.frombuffer(estimates).reshape(len(stamps), -1)
+    return Replay(plant, estimator.layout, rows, np.array(stamps, "datetime64[us]"))
