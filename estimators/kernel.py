@@ -1,8 +1,13 @@
 """Calling a CasADi function without the cost of converting its arguments."""
 
+import io
+import threading
+from contextlib import redirect_stderr
 from typing import Any
 
 import casadi as ca
+
+_MUTING = threading.Lock()
 
 
 class Kernel:
@@ -28,7 +33,9 @@ class Kernel:
         """Attempt on new leading arguments."""
         for buffer, argument in zip(self.arguments, arguments, strict=False):
             buffer[:] = argument
-        return self.attempt() and not self._binding.ret()
+        # When a solver inside gives up, CasADi prints every argument before it raises.
+        with _MUTING, redirect_stderr(io.StringIO()):
+            return self.attempt() and not self._binding.ret()
 
     def attempt(self) -> bool:
         """False if a solver inside gave up."""

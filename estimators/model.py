@@ -14,17 +14,14 @@ from plant_configs.schema import Plant, initial_sd
 Symbol = Any
 """A CasADi matrix: SX, MX or DM."""
 
-# A root is taken of no less than this. Below it the slope is zero, not infinite or NaN,
-# so a filter survives a tank that runs empty.
+# A root is taken of no less than this. Below it the slope is zero, not infinite or NaN.
 _ROOT_FLOOR = 1e-200
+_STRAIGHT_BELOW = 1e-6
 
 
 def _power(base: Symbol, exponent: Symbol) -> Symbol:
-    if not exponent.is_constant():
-        return (
-            ca.if_else(exponent == ca.floor(exponent), base, ca.fmax(base, _ROOT_FLOOR)) ** exponent
-        )
-    return (base if float(exponent) % 1 == 0 else ca.fmax(base, _ROOT_FLOOR)) ** exponent
+    whole = exponent == ca.floor(exponent)
+    return ca.if_else(whole, base, ca.fmax(base, _ROOT_FLOOR)) ** exponent
 
 
 SYMBOLS: Algebra = {
@@ -55,16 +52,38 @@ def equations(plant: Plant, symbols: Mapping[str, Symbol]) -> tuple[Symbol, Symb
     `symbols` stands for every state and input, and for the parameters that are not constant.
     """
     constants = {name: ca.SX(parameter.value) for name, parameter in plant.parameters.items()}
-    scope = plant.scope({**constants, **symbols}, SYMBOLS)
 
-    def stack(expressions: Iterable[Expression]) -> Symbol:
-        return ca.SX(column(expression.evaluate(scope, SYMBOLS) for expression in expressions))
+    def stack(expressions: Iterable[Expression], algebra: Algebra) -> Symbol:
+        scope = plant.scope({**constants, **symbols}, algebra)
+        return ca.SX(column(expression.evaluate(scope, algebra) for expression in expressions))
 
+    rates = stack((state.rate for state in plant.states.values()), _gentle_roots(plant, symbols))
     return (
-        stack(state.rate for state in plant.states.values()) / plant.seconds_per_unit,
-        stack(plant.sensor_equations.values()),
-        stack(output.equals for output in plant.outputs.values()),
+        rates / plant.seconds_per_unit,
+        stack(plant.sensor_equations.values(), SYMBOLS),
+        stack((output.equals for output in plant.outputs.values()), SYMBOLS),
     )
+
+
+def _gentle_roots(plant: Plant, symbols: Mapping[str, Symbol]) -> Algebra:
+    """For rates: a root runs straight to zero over the last millionth of its usual argument.
+
+    Its slope there is infinite, which no integrator survives when a tank runs empty.
+    """
+    vector, start = ca.vertcat(*symbols.values()), plant.initial_values()
+    shifted = start | {name: s.initial + initial_sd(s) for name, s in plant.states.items()}
+    points = ca.DM([[point[name] for point in (start, shifted)] for name in symbols])
+
+    def knee(argument: Symbol) -> float:
+        usual = np.nan_to_num(ca.Function("usual", [vector], [argument])(points).full(), posinf=0)
+        return _STRAIGHT_BELOW * (float(np.abs(usual).max()) or 1.0)
+
+    def power(base: Symbol, exponent: Symbol) -> Symbol:
+        if exponent.is_constant() and 0 < float(exponent) < 1:
+            return ca.fmax(base, 0) / ca.fmax(base, knee(base)) ** (1 - exponent)
+        return _power(base, exponent)
+
+    return {**SYMBOLS, "**": power, "sqrt": lambda x: power(x, ca.SX(0.5))}
 
 
 def named_symbols(names: Collection[str]) -> tuple[Symbol, dict[str, Symbol]]:

@@ -64,7 +64,7 @@ def _judge(
 ) -> dict[str, Symbol]:
     reading, expected, variance = present_tick
     last, repeats, jitter, streak, bias, power, misfit = memory
-    absent = reading != reading
+    absent = 1 - ca.logic_or(reading < 1, reading > 0)  # NaN; CasADi folds x != x to false
     present = ca.fabs(reading) < 1e150
     change = ca.if_else(present, reading - last, 0)
     changed = change != 0

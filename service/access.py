@@ -26,9 +26,9 @@ def load_token(settings: Settings) -> str:
     path = token_path(settings)
     try:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-        with open(descriptor, "r+", encoding="utf-8-sig") as file:
+        with open(descriptor, "r+", encoding="utf-8") as file:
             path.chmod(0o600)
-            if not (token := file.read(4096).strip()):
+            if not (token := file.read(4096).lstrip("\ufeff").strip()):
                 file.write((token := secrets.token_urlsafe(32)) + "\n")
     except (OSError, UnicodeError) as error:
         raise InputError(f"{path}: cannot hold the token: {error}; set SOFTSENSE_TOKEN") from None

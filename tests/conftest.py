@@ -1,0 +1,53 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.processes", "tests.influx", "tests.wire")
+pytest_plugins = ["tests.processes", "tests.influx", "tests.wire"]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
+    parser.addoption("--long", action="store_true", help="run the endurance tests at full length")
+    parser.addoption("--installs", action="store_true", help="also install into a new venv")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """That test needs a package index, which the others do without."""
+    return (
+        collection_path.name == "test_install.py" and not config.getoption("--installs")
+    ) or None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("--no-skips"):
+        report.outcome = "failed"
+    return report
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        for program in mark.args:
+            if not shutil.which(program):
+                pytest.skip(f"{program} is not installed")
+
+
+@pytest.fixture(scope="session")
+def rig_data():
+    folder = os.environ.get("SOFTSENSE_RIG_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SOFTSENSE_RIG_DATA does not name the folder of rig logs (docs/real-rigs.md)")
+    return Path(folder)
+
+
+@pytest.fixture
+def long(request):
+    return request.config.getoption("--long")
