@@ -11,7 +11,7 @@ from tests.wire import FarEnd, values
 
 @pytest.fixture
 def board(tmp_path):
-    end = FarEnd(tmp_path / "tty", lambda data: end.on_data(data), over_socket=False)
+    end = FarEnd(tmp_path / "tty", lambda data: end.on_data(data), False)  # noqa: PLW0108 (set later)
     end.table = {"driver": "serial-line", "port": str(end.link)}
     yield end
     end.unplug()
