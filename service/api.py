@@ -13,6 +13,7 @@ from pydantic import Field
 from pydantic_core import to_json
 
 from plant_configs.errors import unknown
+from service.chart import ChartReply, chart
 from service.export import csv_chunks
 from service.journal import Tick
 from service.live import LiveRig
@@ -45,7 +46,7 @@ def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 
 def as_json(reply: object, status: int = 200) -> Response:
-    return Response(to_json(reply), status, media_type="application/json")
+    return Response(to_json(reply, inf_nan_mode="null"), status, media_type="application/json")
 
 
 def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
@@ -118,8 +119,17 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
         """Every estimate as a server-sent event whose id is its `seq`."""
         start = next(seq for seq in (last_event_id, after, rig.seq - 1) if seq is not None)
         events = _events(supervisor, rig, max(min(start, rig.seq), 0))
-        unbuffered = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+        unbuffered = {"X-Accel-Buffering": "no"}
         return StreamingResponse(events, media_type="text/event-stream", headers=unbuffered)
+
+    @reads.get("/rigs/{rig}/chart", response_model=ChartReply)
+    def get_chart(
+        rig: Rig,
+        seconds: Annotated[float, Query(gt=0, le=1e9)] = 600,
+        points: Annotated[int, Query(ge=10, le=MAX_PAGE)] = 1000,
+    ) -> Response:
+        """The last `seconds` of history, thinned to at most about `points`."""
+        return as_json(chart(rig.journal, rig.layout, rig.interval, seconds, points, rig.truth))
 
     @reads.get("/rigs/{rig}/events")
     def list_events(rig: Rig, after: Seq = None) -> EventsReply:

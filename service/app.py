@@ -1,12 +1,14 @@
 """The web application: its guards, its errors, and the routes outside /api."""
 
 from importlib.metadata import version
+from pathlib import Path
 from typing import Annotated, Any
 
 from fastapi import Depends, FastAPI, HTTPException, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse, PlainTextResponse
+from fastapi.responses import FileResponse, JSONResponse, PlainTextResponse
 from fastapi.security import HTTPBearer
+from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
@@ -18,6 +20,7 @@ from service.journal_reader import JournalError
 from service.supervisor import Supervisor
 
 MAX_BODY = 64 * 1024
+_WEB = Path(__file__).with_name("web")
 
 
 def build_app(supervisor: Supervisor, writer: InfluxWriter | None, access: Access) -> FastAPI:
@@ -43,6 +46,14 @@ def build_app(supervisor: Supervisor, writer: InfluxWriter | None, access: Acces
     reads, writes = rig_routes(supervisor)
     app.include_router(reads, prefix="/api/v1", dependencies=to_read)
     app.include_router(writes, prefix="/api/v1", dependencies=to_write)
+
+    app.mount("/web", StaticFiles(directory=_WEB))
+
+    @app.get("/", include_in_schema=False)
+    async def get_page() -> Response:
+        """It holds no data, so it needs no token; it asks for one if the API does."""
+        policy = "default-src 'self'; img-src 'self' data:"
+        return FileResponse(_WEB / "index.html", headers={"Content-Security-Policy": policy})
 
     @app.get("/health", response_model=HealthReply, responses={503: {"model": HealthReply}})
     async def get_health(request: Request) -> Response:

@@ -7,8 +7,11 @@ import sqlite3
 import time
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from estimators.records import Estimate, Layout
 from plant_configs.errors import InputError
@@ -16,6 +19,7 @@ from plant_configs.schema import Plant
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"sfts")
+BLOCK = 128
 _CHECKED_WHOLE = 100e6  # bytes; a larger file would hold up the first estimate
 
 # Blobs are rows of little-endian float64, laid out as the run's `layout` says.
@@ -40,6 +44,14 @@ CREATE TABLE ticks (
     origin BLOB               -- the filter before them, unless that is the last tick's state
 );
 CREATE INDEX ticks_by_stamp ON ticks (stamp);
+CREATE TABLE summaries (      -- of each {BLOCK} ticks, split where the run changes
+    seq INTEGER PRIMARY KEY,  -- the last of them
+    run INTEGER NOT NULL,
+    since INTEGER NOT NULL,   -- their least and greatest stamp
+    until INTEGER NOT NULL,
+    low BLOB NOT NULL,        -- the least and greatest of each number in their estimates
+    high BLOB NOT NULL
+);
 CREATE TABLE events (
     id INTEGER PRIMARY KEY,
     seq INTEGER NOT NULL,     -- the first tick after it
@@ -127,6 +139,8 @@ class Journal:
                 "INSERT INTO ticks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 (tick.seq, run, *row, origin),
             )
+            if tick.seq % BLOCK == 0:
+                _summarise(database, tick.seq)
         self._run, self.seq = run, tick.seq
 
     def note(self, kind: str, **detail: Any) -> None:
@@ -183,6 +197,16 @@ class Journal:
         log.error(
             "%s is damaged (%s); it is kept as %s, and a new one begins", self.path, cause, aside
         )
+
+
+def _summarise(database: sqlite3.Connection, last: int) -> None:
+    sql = "SELECT run, seq, stamp, estimate FROM ticks WHERE seq > ? ORDER BY seq"
+    for run, ticks in groupby(database.execute(sql, [last - BLOCK]).fetchall(), lambda t: t[0]):
+        _, seqs, stamps, blobs = zip(*ticks, strict=True)
+        rows = np.frombuffer(b"".join(blobs)).reshape(len(blobs), -1)
+        low, high = np.fmin.reduce(rows).tobytes(), np.fmax.reduce(rows).tobytes()
+        summary = (seqs[-1], run, min(stamps), max(stamps), low, high)
+        database.execute("REPLACE INTO summaries VALUES (?, ?, ?, ?, ?, ?)", summary)
 
 
 def _newest_seq(database: sqlite3.Connection) -> int:

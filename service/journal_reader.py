@@ -128,9 +128,16 @@ class JournalReader:
     def newest(self) -> Step | None:
         return next(iter(self.steps(self.extent()[1] - 1, 1)), None)
 
+    def first_since(self, stamp: int) -> int:
+        """The seq of the earliest tick stamped then or later; LAST for none."""
+        rows = self.query("SELECT seq FROM ticks WHERE stamp >= ? ORDER BY stamp LIMIT 1", stamp)
+        return int(rows[0][0]) if rows else LAST
+
+    def layouts_by_run(self) -> dict[int, Layout]:
+        return {run: _layout(text) for run, text in self.query("SELECT id, layout FROM runs")}
+
     def layouts(self) -> list[Layout]:
-        sql = "SELECT layout FROM runs GROUP BY layout ORDER BY min(id)"
-        return [_layout(text) for (text,) in self.query(sql)]
+        return list(dict.fromkeys(self.layouts_by_run().values()))
 
     def events(self, after: int = 0, limit: int = 1000) -> list[Event]:
         return self.events_where("id > ? ORDER BY id LIMIT ?", after, limit)

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from estimators.records import Estimate, Layout
 from plant_configs.schema import Plant
+from service.chart import Truth
 from service.journal import Tick
 from service.journal_reader import JournalError, JournalReader
 from service.messages import Report
@@ -24,6 +25,7 @@ class LiveRig:
         self.journal = JournalReader(settings.journal_path(plant.name), on_damage)
         self.report = Report(plant.name)
         self.tick: Tick | None = None
+        self.truth: Truth | None = None
         self.producing = False
         """False from the loop's death until its successor has made an estimate."""
         self._taken = 0.0

@@ -26,6 +26,7 @@ def tidy(reader: JournalReader, keep_ticks: float, keep_bytes: float, sent: int 
             database.execute("PRAGMA wal_checkpoint(PASSIVE)")
             return False
         database.execute("DELETE FROM ticks WHERE seq <= ?", [doomed])
+        database.execute("DELETE FROM summaries WHERE seq <= ?", [doomed])
         # The last write to an input says whether it is owed its safe value, so that stays.
         database.execute(
             "DELETE FROM events WHERE seq <= ?1 AND id NOT IN (SELECT max(id) FROM events "

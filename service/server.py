@@ -81,7 +81,11 @@ class Service:
             proxy_headers=False,
             limit_concurrency=MAX_CONNECTIONS,
             timeout_graceful_shutdown=2,
-            headers=[("X-Content-Type-Options", "nosniff"), ("X-Frame-Options", "DENY")],
+            headers=[
+                ("X-Content-Type-Options", "nosniff"),
+                ("X-Frame-Options", "DENY"),
+                ("Cache-Control", "no-cache"),
+            ],
         )
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)

@@ -14,6 +14,7 @@ _HOMES = {
     "plant_configs.errors": ("InputError",),
     "plant_configs.loader": ("load_plant",),
     "plant_configs.schema": ("Plant",),
+    "service.dashboard": ("dashboard",),
     "service.server": ("Service",),
     "service.settings": ("Settings",),
     "simulator.bench": ("Bench",),
@@ -34,6 +35,7 @@ __all__ = [
     "Sample",
     "Service",
     "Settings",
+    "dashboard",
     "export",
     "load_plant",
     "probe",
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
     from plant_configs.errors import InputError
     from plant_configs.loader import load_plant
     from plant_configs.schema import Plant
+    from service.dashboard import dashboard
     from service.server import Service
     from service.settings import Settings
     from simulator.bench import Bench

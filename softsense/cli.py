@@ -197,6 +197,24 @@ def export(
         softsense.export(journal, out)
 
 
+@app.command()
+def dashboard(
+    plant: PlantName,
+    out: Annotated[Path | None, Option(help="Printed if left out.")] = None,
+    datasource: Annotated[str, Option(help="The uid of Grafana's InfluxDB source.")] = "softsense",
+    set_: Set = None,
+) -> None:
+    """Write a Grafana dashboard for a plant."""
+    from softsense.files import check_target, write_text
+
+    check_target(out, plant)
+    text = softsense.dashboard(softsense.load_plant(plant, set_ or ()), datasource)
+    if out:
+        write_text(out, [text])
+    else:
+        print(text, end="")
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a unit such as °C must not crash an ASCII console

@@ -10,6 +10,7 @@ from rich.live import Live
 from rich.table import Table
 
 from plant_configs.loader import Overrides, load_plants
+from service.chart import Truth
 from service.server import Service
 from service.settings import Settings
 from simulator.bench import Bench
@@ -24,11 +25,14 @@ def run_demo(settings: Settings, overrides: Overrides, keep_data: bool) -> None:
         if not keep_data:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="softsense-demo-"))
             settings = replace(settings, data_dir=Path(folder))
-        benches = {
-            plant.name: stack.enter_context(Bench(plant, speed=settings.speed, anywhere=True))
-            for plant in load_plants(RIGS, overrides)
-        }
+        benches, truths = {}, {}
+        for plant in load_plants(RIGS, overrides):
+            truth = truths[plant.name] = Truth(plant.published)
+            bench = Bench(plant, speed=settings.speed, anywhere=True, watch=truth.add)
+            benches[plant.name] = stack.enter_context(bench)
         service = stack.enter_context(Service([b.wired_plant for b in benches.values()], settings))
+        for name, rig in service.rigs.items():
+            rig.truth = truths[name]
         announce(service)
         console = Console(markup=False, highlight=False)
         live = stack.enter_context(Live(console=console)) if console.is_terminal else None

@@ -45,7 +45,7 @@ def say(text: str) -> None:
 
 
 def announce(service: "Service") -> None:
-    lines = [f"softsense is serving on {service.url}"]
+    lines = [f"softsense is serving on {service.url} (open it in a browser)"]
     lines += [f"  curl {service.url}/api/v1/rigs/{name}/estimate" for name in service.rigs]
     lines.append(f"  API reference: {service.url}/docs")
     if not service.settings.token:

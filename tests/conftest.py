@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 pytest.register_assert_rewrite("tests.processes", "tests.influx", "tests.wire")
-pytest_plugins = ["tests.processes", "tests.influx", "tests.wire"]
+pytest_plugins = ["tests.processes", "tests.influx", "tests.wire", "tests.browser"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
