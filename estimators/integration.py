@@ -1,64 +1,134 @@
-"""Carrying the state and its exact Jacobian across an interval.
+"""Carrying the state and its exact Jacobians across an interval.
 
 The integrators form a ladder, cheapest first. Each says how wrong it may be, and a step
 climbs until one is accurate enough, so nobody has to choose a step size.
 """
 
+from collections.abc import Callable, Sequence
+
 import casadi as ca
 import numpy as np
 
+from estimators.kernel import Kernel
 from estimators.model import Model, Symbol, function
 
 STIFF = 0
-LADDER = (1, 4, 16, 64, STIFF)
+RUNGS = (1, 4, 16, 64, STIFF)
 """Runge-Kutta steps per interval, and last an implicit solver."""
+_HOPELESS = 1e6
+
+
+def has_fixed_step(model: Model) -> bool:
+    return model.plant.discrete or model.plant.integrator == "euler"
+
+
+class Ladder:
+    """One function on each of several integrators. Its last result begins with its error."""
+
+    def __init__(self, model: Model, build: Callable[[int], ca.Function]) -> None:
+        self.rungs: Sequence[int] = RUNGS[:1] if has_fixed_step(model) else RUNGS
+        self._build = build
+        self._kernels: dict[int, Kernel] = {}
+
+    def __getitem__(self, steps: int) -> Kernel:
+        if steps not in self._kernels:
+            self._kernels[steps] = Kernel(self._build(steps))
+        return self._kernels[steps]
+
+    def start_from(self, *typical: bytes) -> None:
+        """Leave out the integrators that cannot manage even these arguments."""
+        while len(self.rungs) > 2:
+            kernel = self[self.rungs[0]]
+            if kernel(*typical) and kernel.numbers[-1][0] <= 1:
+                return
+            self.rungs = self.rungs[1:]
+
+    def climb(self, *arguments: bytes) -> Kernel | None:
+        """The first that is accurate, or else the least wrong, with its results in place."""
+        best, least = None, _HOPELESS
+        for steps in self.rungs:
+            kernel = self[steps]
+            if kernel(*arguments) and (error := kernel.numbers[-1][0]) < least:
+                best, least = kernel, error
+                if error <= 1:
+                    break
+        return best
 
 
 def flow(model: Model, steps: int) -> ca.Function:
-    """(x, u, dt, sd) -> x after dt, its Jacobian, and an error that is at most 1 if all is well.
+    """(x, u, dt, sd) -> x after dt, its Jacobians by x and by the disturbances, and an error.
 
-    `sd` is the doubt about x, which sets how much error can matter.
+    The error is at most 1 if all is well. `sd`, the doubt about x, sets how much can matter.
     """
-    x, u, dt, sd = _arguments(ca.MX, model)
+    x, u, dt, sd, w = _arguments(ca.MX, model)
     if steps == STIFF:
-        end = _implicit(model)(x0=x, p=ca.vertcat(u, dt))["xf"]
-        return ca.Function("flow", [x, u, dt, sd], [end, ca.jacobian(end, x), 0])
-    advance = _runge_kutta(model)
-    end, Phi, error = advance(x, u, dt / steps, sd)
+        end = _implicit(model)(x0=x, p=ca.vertcat(u, dt, w))["xf"]
+        results = [end, ca.jacobian(end, x), ca.jacobian(end, w), 0]
+        disturbed = ca.Function("disturbed", [x, u, dt, w], results)
+        return ca.Function("flow", [x, u, dt, sd], list(disturbed(x, u, dt, model.calm)))
+    advance = _one_step(model)
+    end, Phi, G, error = advance(x, u, dt / steps, sd)
     for _ in range(steps - 1):
-        end, Phi_step, error_step = advance(end, u, dt / steps, sd)
-        Phi, error = Phi_step @ Phi, error + error_step
-    return ca.Function("flow", [x, u, dt, sd], [end, Phi, error])
+        end, Phi_step, G_step, error_step = advance(end, u, dt / steps, sd)
+        Phi, G, error = Phi_step @ Phi, Phi_step @ G + G_step, error + error_step
+    return ca.Function("flow", [x, u, dt, sd], [end, Phi, G, error])
+
+
+def bare_flow(model: Model, steps: int) -> ca.Function:
+    """(x, u, dt) -> x after dt, and nothing else."""
+    x, u, dt, sd, _ = _arguments(ca.MX if steps == STIFF else ca.SX, model)
+    if steps == STIFF:
+        end = _implicit(model)(x0=x, p=ca.vertcat(u, dt, model.calm))["xf"]
+    else:
+        advance, end = function("step", [x, u, dt], [_one_step(model)(x, u, dt, sd)[0]]), x
+        for _ in range(steps):
+            end = advance(end, u, dt / steps)
+    return ca.Function("bare_flow", [x, u, dt], [end])
 
 
 def _arguments(kind: Symbol, model: Model) -> list[Symbol]:
-    sizes = {"x": model.order, "u": len(model.plant.inputs), "dt": 1, "sd": model.order}
+    n = model.order
+    sizes = {"x": n, "u": len(model.plant.inputs), "dt": 1, "sd": n, "w": len(model.calm)}
     return [kind.sym(name, size) for name, size in sizes.items()]
 
 
-def _runge_kutta(model: Model) -> ca.Function:
+def _one_step(model: Model) -> ca.Function:
+    x, u, h, sd, w = _arguments(ca.SX, model)
+    if model.plant.discrete:
+        end, error = ca.if_else(h > 0, model.motion(x, u, w), x), ca.SX(0)
+    elif model.plant.integrator == "euler":
+        end, error = x + h * model.motion(x, u, w), ca.SX(0)
+    else:
+        end, error = _runge_kutta(model, x, lambda z: model.motion(z, u, w), h, sd)
+    results = [ca.densify(end), ca.jacobian(end, x), ca.jacobian(end, w), error]
+    return function(
+        "one_step", [x, u, h, sd], ca.substitute(results, [w], [ca.SX.zeros(w.shape[0])])
+    )
+
+
+def _runge_kutta(
+    model: Model, x: Symbol, rate: Callable[[Symbol], Symbol], h: Symbol, sd: Symbol
+) -> tuple[Symbol, Symbol]:
     """One classical fourth-order step, judged by the third-order one embedded in it."""
-    x, u, h, sd = _arguments(ca.SX, model)
-    k1 = model.rate(x, u)
-    k2 = model.rate(x + h / 2 * k1, u)
-    k3 = model.rate(x + h / 2 * k2, u)
-    k4 = model.rate(x + h * k3, u)
+    k1 = rate(x)
+    k2 = rate(x + h / 2 * k1)
+    k3 = rate(x + h / 2 * k2)
+    k4 = rate(x + h * k3)
     end = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-    slip = h / 6 * (k4 - model.rate(end, u))
+    slip = h / 6 * (k4 - rate(end))
     # At rest a stiff plant shows no error in x while its Jacobian is wildly wrong, so the
     # error is also probed one sd away, in a direction irregular enough to stir every mode.
     direction = np.cos(2.4 * np.arange(model.order) + 0.3)
     probe = ca.jtimes(slip, x, sd * direction)
     size = ca.fabs(x) + model.scale
     tolerance = ca.fmin(ca.fmax(1e-2 * sd, 1e-9 * size), 1e-6 * size)
-    errors = ca.vertcat(slip / tolerance, probe / (1e-4 * sd + 1e-12 * size))
-    return function("runge_kutta", [x, u, h, sd], [end, ca.jacobian(end, x), ca.norm_2(errors)])
+    return end, ca.norm_2(ca.vertcat(slip / tolerance, probe / (1e-4 * sd + 1e-12 * size)))
 
 
 def _implicit(model: Model) -> ca.Function:
     """CVODES (BDF) over the unit interval, with time stretched by dt."""
-    x, u, dt, _ = _arguments(ca.SX, model)
-    problem = {"x": x, "p": ca.vertcat(u, dt), "ode": dt * model.rate(x, u)}
+    x, u, dt, _, w = _arguments(ca.SX, model)
+    problem = {"x": x, "p": ca.vertcat(u, dt, w), "ode": dt * model.motion(x, u, w)}
     options = {
         "reltol": 1e-9,
         "abstol": 1e-10 * min(float(model.scale.min()), 1.0),

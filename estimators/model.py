@@ -47,7 +47,7 @@ def function(name: str, arguments: list[Symbol], results: list[Symbol]) -> ca.Fu
 
 
 def equations(plant: Plant, symbols: Mapping[str, Symbol]) -> tuple[Symbol, Symbol, Symbol]:
-    """The states' rates per second, the expected readings and the outputs.
+    """The plant's `motions` (rates are per second), its expected readings and its outputs.
 
     `symbols` stands for every state and input, and for the parameters that are not constant.
     """
@@ -57,9 +57,9 @@ def equations(plant: Plant, symbols: Mapping[str, Symbol]) -> tuple[Symbol, Symb
         scope = plant.scope({**constants, **symbols}, algebra)
         return ca.SX(column(expression.evaluate(scope, algebra) for expression in expressions))
 
-    rates = stack((state.rate for state in plant.states.values()), _gentle_roots(plant, symbols))
+    motions = stack(plant.motions.values(), _gentle_roots(plant, symbols))
     return (
-        rates / plant.seconds_per_unit,
+        motions if plant.discrete else motions / plant.seconds_per_unit,
         stack(plant.sensor_equations.values(), SYMBOLS),
         stack((output.equals for output in plant.outputs.values()), SYMBOLS),
     )
@@ -92,13 +92,23 @@ def named_symbols(names: Collection[str]) -> tuple[Symbol, dict[str, Symbol]]:
     return vector, {name: vector[i] for i, name in enumerate(names)}
 
 
+def disturbances(plant: Plant) -> dict[str, tuple[float, float]]:
+    """The parameters that make process noise: the sd of their fluctuation, and of their value."""
+    doubted = plant.estimator.parameter_noise
+    spreads = {
+        name: (p.fluctuation, (p.sd or 0.0) * (doubted and not p.estimate))
+        for name, p in plant.parameters.items()
+    }
+    return {name: pair for name, pair in spreads.items() if any(pair)}
+
+
 @dataclass(frozen=True)
 class Model:
     """`x` holds the states and then the estimated parameters. Time is in seconds."""
 
     plant: Plant
-    rate: ca.Function
-    """(x, u) -> dx/dt"""
+    motion: ca.Function
+    """(x, u, w) -> dx/dt, or the next x; `w` is how far each of `disturbances` is off"""
     measure: ca.Function
     """(x, u) -> expected readings, their Jacobian"""
     derive: ca.Function
@@ -107,11 +117,19 @@ class Model:
     @classmethod
     def of(cls, plant: Plant) -> Self:
         (x, states), (u, inputs) = named_symbols(plant.estimated), named_symbols(plant.inputs)
-        rates, y, z = equations(plant, states | inputs)
-        rates = column([rates, ca.SX(len(states) - len(plant.states), 1)])
+        w, disturbing = named_symbols(disturbances(plant))
+        free = ca.vertcat(*(states.get(name, symbol) for name, symbol in disturbing.items()))
+        motions, y, z = equations(plant, disturbing | states | inputs)
+        # An estimated parameter fluctuates about its estimate, any other about its value.
+        centre = ca.SX(column(states.get(n, plant.parameters[n].value) for n in disturbing))
+        if disturbing:
+            motions = ca.substitute(motions, free, centre + w)
+            y, z = ca.substitute([y, z], [free], [centre])
+        moving = dict(zip(plant.motions, ca.vertsplit(motions), strict=False))
+        rest = {name: symbol if plant.discrete else 0 for name, symbol in states.items()}
         return cls(
             plant,
-            function("rate", [x, u], [rates]),
+            function("motion", [x, u, w], [ca.SX(column((rest | moving).values()))]),
             function("measure", [x, u], [y, ca.jacobian(y, x)]),
             function("derive", [x, u], [z, ca.jacobian(z, x)]),
         )
@@ -139,6 +157,11 @@ class Model:
         return np.where(size > 0, size, 1.0)
 
     @property
+    def spread(self) -> Array:
+        """A typical change of each state. Unlike `scale` it is the same in K and in degC."""
+        return np.where(self.initial_sd > 0, self.initial_sd, self.scale)
+
+    @property
     def variance_floor(self) -> Array:
         """Too small to matter, but it keeps a covariance positive definite without noise."""
         return (1e-15 * self.scale) ** 2
@@ -149,7 +172,6 @@ class Model:
         return low, high
 
     @property
-    def noise(self) -> Array:
-        """The variance that each state gains per second, then that of each reading."""
-        wander = [e.noise**2 / self.plant.seconds_per_unit for e in self.plant.estimated.values()]
-        return np.array(wander + [sensor.noise**2 for sensor in self.plant.measurements.values()])
+    def calm(self) -> Array:
+        """No disturbance."""
+        return np.zeros(self.motion.size1_in(2))

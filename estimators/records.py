@@ -16,17 +16,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plant_configs.errors import InputError, unknown
-from plant_configs.schema import Parameter, Plant
+from plant_configs.schema import Output, Parameter, Plant
 
 Array = NDArray[np.float64]
 Status = Literal["fused", "missing", "rejected", "failed"]
 Quality = Literal["good", "degraded", "coasting"]
-Notice = Literal["reopened", "reset"]
+Notice = Literal["reopened", "reset", "fallback"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 QUALITIES: tuple[Quality, ...] = get_args(Quality)
 NOTICES: tuple[Notice | None, ...] = (None, *get_args(Notice))
 
-SENSOR_MEMORY = ("last", "repeats", "jitter", "streak", "bias", "power", "misfit")
+SENSOR_MEMORY = ("last", "repeats", "jitter", "streak", "bias", "power", "misfit", "idle")
 """What the filter remembers about each sensor; `supervision` gives the meanings."""
 
 
@@ -63,7 +63,7 @@ class SensorReport:
 
 @dataclass(frozen=True, slots=True)
 class Alarm:
-    kind: Literal["limit", "misfit"] | Notice
+    kind: Literal["limit", "misfit", "range"] | Notice
     name: str
     message: str
 
@@ -77,6 +77,8 @@ class Published:
     unit: str = ""
     below: float | None = None
     above: float | None = None
+    valid: tuple[tuple[str, float, float], ...] = ()
+    """For an output: the range of each quantity that its formula holds for."""
 
 
 def _slices(**sizes: int) -> dict[str, slice]:
@@ -97,9 +99,11 @@ class Layout:
         def describe(name: str) -> Published:
             entry = plant.published[name]
             role: Literal["state", "parameter", "output"] = "output"
-            if name not in plant.outputs:
+            ranges = entry.valid if isinstance(entry, Output) else {}
+            if not isinstance(entry, Output):
                 role = "parameter" if isinstance(entry, Parameter) else "state"
-            return Published(name, role, entry.unit, entry.alarm.below, entry.alarm.above)
+            valid = tuple((used, low, high) for used, (low, high) in ranges.items())
+            return Published(name, role, entry.unit, entry.alarm.below, entry.alarm.above, valid)
 
         values = tuple(map(describe, plant.published))
         return cls(values, tuple(plant.inputs), tuple(plant.measurements))
@@ -120,12 +124,16 @@ class Layout:
 
     @cached_property
     def state(self) -> dict[str, slice]:
-        """`covariance` is the lower triangle, row by row."""
+        """`covariance` is the lower triangle, row by row. An MHE's window follows all this.
+
+        `lead` is how many periods a discrete model is behind the clock, -0.5 to 0.5.
+        """
         n = self.order
         return _slices(
             time=1,
             started=1,
             resets=1,
+            lead=1,
             inputs=len(self.inputs),
             mean=n,
             covariance=n * (n + 1) // 2,
@@ -227,6 +235,11 @@ class Estimate:
         return QUALITIES[int(self.part("quality")[0])]
 
     @property
+    def notice(self) -> Notice | None:
+        """Anything rare that happened in this step."""
+        return NOTICES[int(self.part("notice")[0])]
+
+    @property
     def resets(self) -> int:
         """How often the filter has had to start again after a numerical failure."""
         return int(self.part("resets")[0])
@@ -273,12 +286,20 @@ class Estimate:
                 alarms.append(Alarm("limit", name, f"{name} is below {entry.below:g}"))
             if entry.above is not None and value > entry.above:
                 alarms.append(Alarm("limit", name, f"{name} is above {entry.above:g}"))
+            for used, low, high in entry.valid:
+                if not low <= self._number(used) <= high:
+                    message = f"{name} holds only for {used} from {low:g} to {high:g}"
+                    alarms.append(Alarm("range", name, message))
         for name, misfit in zip(self.layout.sensors, self.part("misfit"), strict=True):
             if misfit:
                 alarms.append(Alarm("misfit", name, f"the model no longer fits {name}"))
-        if notice := NOTICES[int(self.part("notice")[0])]:
+        if notice := self.notice:
             alarms.append(Alarm(notice, "", _NOTICE_TEXT[notice]))
         return alarms
+
+    def _number(self, name: str) -> float:
+        names = self.layout.names
+        return self.part("value")[names.index(name)] if name in names else self.inputs[name]
 
     def __repr__(self) -> str:
         return f"Estimate(time={self.time}, quality={self.quality!r}, values={self.values})"
@@ -287,4 +308,5 @@ class Estimate:
 _NOTICE_TEXT = {
     "reopened": "readings kept failing the gate, so the filter widened its doubt",
     "reset": "the numbers broke down, so the filter started again from its initial values",
+    "fallback": "the moving-horizon solve failed or ran late, so this is the EKF's answer",
 }

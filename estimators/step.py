@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 
 from estimators.correction import innovation_solver, joseph
-from estimators.ekf import Ekf
-from estimators.integration import flow
+from estimators.ekf import Ekf, Motion
+from estimators.integration import flow, has_fixed_step
 from estimators.model import Model, Symbol, column, function
+from estimators.noise import Noise, noise_sizes
 from estimators.records import SENSOR_MEMORY, Layout, width
 from estimators.supervision import PATIENCE, VERDICTS, quality, supervisor
 
@@ -20,56 +21,123 @@ _UNROLL_ORDER = 10
 _UNROLL_STEPS = (1, 4)
 
 
+def goes_by_periods(model: Model) -> bool:
+    """Whether a step may span only one period, so that the caller must bridge longer gaps."""
+    return has_fixed_step(model) or len(model.calm) > 0
+
+
 def build_step(method: Ekf, layout: Layout, steps: int) -> ca.Function:
-    """(state, sample, noise) -> state, estimate, trouble; all but `noise` packed by `layout`.
+    """(state, sample, noise sizes) -> state, estimate, trouble; rows are packed by `layout`.
 
     `trouble[0]` is at most 1 when the step is accurate and finite. `trouble[1]` is zero
     unless something rare is left for the caller: a bound to restore or a gate to reopen.
     """
-    model, n, m = method.model, layout.order, len(layout.sensors)
+    model, plant, n = method.model, method.model.plant, layout.order
     state, sample = ca.MX.sym("state", width(layout.state)), ca.MX.sym("z", width(layout.sample))
-    noise = ca.MX.sym("noise", n + m)
-    old, given = _split(state, layout.state), _split(sample, layout.sample)
-    wander, sensor_variance = ca.vertsplit(noise, [0, n, n + m])
+    sizes = ca.MX.sym("noise", len(noise_sizes(plant)))
+    old, given, noise = (
+        _split(state, layout.state),
+        _split(sample, layout.sample),
+        Noise.of(plant, sizes),
+    )
 
-    dt = old["started"] * (given["time"] - old["time"])
+    elapsed = old["started"] * (given["time"] - old["time"])
     P = _unfold(old["covariance"], n)
-    gained = _process_variance(model, ca.diag(P), wander, dt)
-    doubt = ca.sqrt(ca.diag(P) + gained)
-    x, P, error = method.predict(flow(model, steps), old["mean"], P, old["inputs"], dt, doubt)
-    P = _unfold(_fold(P + ca.diag(gained)), n)
+    motion, Q, lead, error = _interval(model, steps, old, elapsed, ca.diag(P), noise)
+    prior, P = method.predict(old["mean"], P, motion)
+    P = _unfold(prior_covariance := _fold(P + Q), n)
 
     u = ca.if_else(ca.fabs(given["inputs"]) < math.inf, given["inputs"], old["inputs"])
     held = ca.fabs(given["inputs"]) == math.inf
-    expected, H, R = method.expect(x, P, u, ca.diag(sensor_variance))
+    expected, H, R = method.expect(prior, P, u, noise.sensors)
     PHt = P @ H.T
     S = H @ PHt + R
     memory = ca.horzcat(*(old[name] for name in SENSOR_MEMORY))
-    judged = supervisor(model.plant)(given["readings"], expected, _diagonal(S), memory)
+    judged = supervisor(plant)(given["readings"], expected, _diagonal(S), memory, elapsed)
     verdict = dict(zip(VERDICTS, judged, strict=True))
 
-    S_inverse, log_likelihood = innovation_solver(m)(S, verdict["used"], verdict["fused"])
-    K = method.gain(PHt @ S_inverse)
-    x = x + K @ verdict["used"]
+    solve = innovation_solver(len(layout.sensors))
+    S_inverse, log_likelihood = solve(S, verdict["used"], verdict["fused"])
+    K = method.gain(PHt @ S_inverse, verdict["fused"])
+    x = prior + K @ verdict["used"]
     P = joseph(P, PHt, H, R, K)
     # Rounding cannot take an eigenvalue below zero from here.
     covariance = _fold(P + ca.diag(1e-13 * ca.diag(P) + model.variance_floor))
-    value, sd = describer(model)(x, covariance, u)
+    shown = (prior, prior_covariance) if plant.estimator.form == "predictor" else (x, covariance)
+    value, sd = describer(model)(*shown, u)
 
-    parts = verdict | {"time": given["time"], "inputs": u, "resets": old["resets"]}
+    parts = verdict | {"time": given["time"], "inputs": u, "resets": old["resets"], "lead": lead}
     parts |= {"started": 1, "mean": x, "covariance": covariance, "value": value, "sd": sd}
     parts |= {"held": held, "notice": 0, "log_likelihood": log_likelihood}
-    parts["quality"] = quality(model.plant, verdict["status"], held)
+    parts["quality"] = quality(verdict["fused"], verdict["out"], held)
 
-    sound = (ca.sum1(ca.fabs(x)) + ca.sum1(sd[:n]) + ca.sum1(verdict["power"]) < 1e150) * (dt >= 0)
-    sound *= ca.fabs(given["time"]) < math.inf
-    low, high = model.bounds
-    rare = ca.sum1(x < low) + ca.sum1(x > high) + ca.sum1(ca.fabs(verdict["streak"]) >= PATIENCE)
+    sound = ca.sum1(ca.fabs(x)) + ca.sum1(sd[:n]) + ca.sum1(verdict["power"]) < 1e150
+    sound *= (elapsed >= 0) * (ca.fabs(given["time"]) < math.inf)
+    rare = ca.sum1(ca.fabs(verdict["streak"]) >= PATIENCE)
+    for side, bounds in zip((-1, 1), model.bounds, strict=True):
+        if bounded := np.flatnonzero(np.isfinite(bounds)).tolist():
+            rare += ca.sum1(side * x[bounded] > side * bounds[bounded])
     results = [column(parts[name] for name in row) for row in (layout.state, layout.estimate)]
     results.append(column([ca.if_else(sound, error, math.inf), rare]))
-    step = ca.Function("step", [state, sample, noise], results)
+    return _unrolled(ca.Function("step", [state, sample, sizes], results), n, steps)
+
+
+def build_transition(model: Model, layout: Layout, steps: int) -> ca.Function:
+    """(state, time) -> the mean then, Phi, Q, and the integrator's error: for looking back."""
+    state, time = ca.MX.sym("state", width(layout.state)), ca.MX.sym("time")
+    old, noise = _split(state, layout.state), Noise.of(model.plant, ca.DM(noise_sizes(model.plant)))
+    variance = ca.diag(_unfold(old["covariance"], layout.order))
+    elapsed = old["started"] * (time - old["time"])
+    motion, Q, _, error = _interval(model, steps, old, elapsed, variance, noise)
+    # CasADi stores by columns, so NumPy reads a transpose as the matrix itself.
+    results = [ca.densify(each) for each in (motion.end, motion.Phi.T, Q, error)]
+    return _unrolled(ca.Function("transition", [state, time], results), layout.order, steps)
+
+
+def _interval(
+    model: Model,
+    steps: int,
+    old: dict[str, Symbol],
+    elapsed: Symbol,
+    variance: Symbol,
+    noise: Noise,
+) -> tuple[Motion, Symbol, Symbol, Symbol]:
+    """The motion, the process noise Q, the new `lead`, and the integrator's error."""
+    period, dt, lead = model.plant.period, elapsed, 0
+    position = old["lead"] + elapsed / period
+    periods = ca.floor(position + 0.5)
+    if model.plant.discrete:
+        dt, lead = periods * period, position - periods
+    Q = _wander(model, variance, noise.wander, dt)
+    end, Phi, G, error = flow(model, steps)(
+        old["mean"], old["inputs"], dt, ca.sqrt(variance + ca.diag(Q))
+    )
+    if len(model.calm):
+        # G grows with dt, so over a part of a period this gives that part of the variance.
+        Q += G @ noise.disturbances @ G.T * (period / ca.fmax(dt, 1e-9 * period))
+    if goes_by_periods(model):
+        error = ca.if_else(periods > 1, math.inf, error)
+    return Motion(steps, old["inputs"], dt, end, Phi), Q, lead, error
+
+
+def _wander(model: Model, variance: Symbol, wander: Symbol, dt: Symbol) -> Symbol:
+    """What noise and drift add in the interval. A parameter's variance stops at its ceiling."""
+    plant = model.plant
+    capped = [i for i, name in enumerate(plant.estimated) if name not in plant.motions]
+    if not capped:
+        return wander * dt
+    rate = ca.densify(ca.diag(wander))[capped]
+    ceiling = model.initial_sd[capped] ** 2 + rate * DRIFT_PERIODS * plant.period
+    seconds = ca.repmat(dt, model.order, 1)
+    seconds[capped] = ca.fmin(dt, ca.fmax(ceiling - variance[capped], 0) / ca.fmax(rate, 1e-300))
+    if wander.sparsity().is_diag():
+        return wander * ca.diag(seconds)
+    return ca.diag(ca.sqrt(seconds)) @ wander @ ca.diag(ca.sqrt(seconds))
+
+
+def _unrolled(whole: ca.Function, n: int, steps: int) -> ca.Function:
     unroll = n <= _UNROLL_ORDER and steps in _UNROLL_STEPS
-    return step.expand("step", {"cse": True}) if unroll else step
+    return whole.expand(whole.name(), {"cse": True}) if unroll else whole
 
 
 def describer(model: Model) -> ca.Function:
@@ -79,18 +147,10 @@ def describer(model: Model) -> ca.Function:
     covariance = ca.SX.sym("covariance", n * (n + 1) // 2)
     P = _unfold(covariance, n)
     outputs, G = model.derive(x, u)
-    spread = ca.fabs(ca.sum2((G @ P) * G))
+    own = column(output.noise**2 for output in model.plant.outputs.values())
+    spread = ca.fabs(ca.sum2((G @ P) * G)) + own
     results = [column([x, outputs]), ca.sqrt(column([ca.diag(P), spread]))]
     return function("describe", [x, covariance, u], results)
-
-
-def _process_variance(model: Model, variance: Symbol, wander: Symbol, dt: Symbol) -> Symbol:
-    """What the interval adds to each variance. A parameter's grows only to its ceiling."""
-    first = len(model.plant.states)
-    ceiling = model.initial_sd**2 + wander * DRIFT_PERIODS * model.plant.period
-    gained = wander * dt
-    limited = ca.fmin(gained, ca.fmax(ceiling - variance, 0))
-    return column([gained[:first], limited[first:]]) if first < model.order else gained
 
 
 def _split(row: Symbol, parts: dict[str, slice]) -> dict[str, Symbol]:

@@ -9,6 +9,7 @@ streak   how many readings in a row were rejected on one side, signed by that si
 bias     the running mean of the innovation, in standard deviations
 power    the running mean of its square, less the expected 1
 misfit   whether the alarm on those two stands
+idle     for a sensor with its own period, the seconds since its last reading
 """
 
 import math
@@ -36,34 +37,37 @@ _OUTLIER = 4.0
 
 
 def supervisor(plant: Plant) -> ca.Function:
-    """(readings, expected, variance, memory) -> verdicts by name, and the new `memory`."""
+    """(readings, expected, variance, memory, dt) -> verdicts by name, and the new `memory`."""
     m = len(plant.measurements)
     arguments = {name: ca.SX.sym(name, m) for name in ("readings", "expected", "variance")}
     memory = ca.SX.sym("memory", m, len(SENSOR_MEMORY))
+    dt, settings = ca.SX.sym("dt"), plant.estimator
     verdicts = [
         _judge(
             sensor,
-            plant.estimator.gate or math.inf,
-            [argument[j] for argument in arguments.values()],
+            None if settings.kind == "open-loop" else settings.gate or math.inf,
+            [*(argument[j] for argument in arguments.values()), dt],
             [memory[j, k] for k in range(len(SENSOR_MEMORY))],
         )
         for j, sensor in enumerate(plant.measurements.values())
     ]
     results = [ca.SX(column(verdict[name] for verdict in verdicts)) for name in VERDICTS]
-    return function("supervise", [*arguments.values(), memory], results)
+    return function("supervise", [*arguments.values(), memory, dt], results)
 
 
-VERDICTS = ("fused", "status", "readings", "innovation", "innovation_sd", "used", *SENSOR_MEMORY)
+_FINDINGS = ("fused", "out", "status", "readings", "innovation", "innovation_sd", "used")
+VERDICTS = (*_FINDINGS, *SENSOR_MEMORY)
 
 
 def _judge(
     sensor: Measurement,
-    gate: float,
+    gate: float | None,
     present_tick: list[Symbol],
     memory: list[Symbol],
 ) -> dict[str, Symbol]:
-    reading, expected, variance = present_tick
-    last, repeats, jitter, streak, bias, power, misfit = memory
+    """With no gate, not even an infinite one, no reading gets in."""
+    reading, expected, variance, dt = present_tick
+    last, repeats, jitter, streak, bias, power, misfit, idle = memory
     absent = 1 - ca.logic_or(reading < 1, reading > 0)  # NaN; CasADi folds x != x to false
     present = ca.fabs(reading) < 1e150
     change = ca.if_else(present, reading - last, 0)
@@ -84,23 +88,27 @@ def _judge(
         working *= (reading >= low) * (reading <= high)
     innovation, sd = reading - expected, ca.sqrt(variance)
     z = ca.if_else(working, innovation / sd, 0)
-    rejected = ca.fabs(z) > gate
+    rejected = working if gate is None else ca.fabs(z) > gate
     fused = working - rejected
 
     # A noisy sensor that jumps and then freezes is broken: it earns no way through the gate.
     side = ca.sign(z)
     longer = ca.if_else(streak * side > 0, streak, 0) + side * (1 - frozen)
-    streak = ca.if_else(rejected, longer, streak * (1 - fused))
+    streak = 0 if gate is None else ca.if_else(rejected, longer, streak * (1 - fused))
 
     clipped = ca.fmin(ca.fmax(z, -_OUTLIER), _OUTLIER)
     bias += _FIT_WEIGHT * working * (clipped - bias)
     power += _FIT_WEIGHT * working * (clipped**2 - 1 - power)
     score = ca.fmax(ca.fabs(bias) / _BIAS_LIMIT, power / _POWER_LIMIT)
 
+    idle = absent * (idle + dt) if sensor.period else 0
+    excused = absent * (sensor.manual or idle < 1.5 * (sensor.period or 0))
     failed = 1 - absent - working
     codes = {"missing": absent, "rejected": rejected, "failed": failed}
     return {
         "fused": fused,
+        "out": 1 - fused - excused,
+        "idle": idle,
         "status": sum(STATUSES.index(name) * flag for name, flag in codes.items()),
         "readings": ca.if_else(present, reading, np.nan),
         "innovation": ca.if_else(present, innovation, np.nan),
@@ -116,10 +124,6 @@ def _judge(
     }
 
 
-def quality(plant: Plant, status: Symbol, held: Symbol) -> Symbol:
-    """An index into QUALITIES. A lab result is not expected on every tick."""
-    manual = ca.DM([sensor.manual for sensor in plant.measurements.values()]).reshape((-1, 1))
-    fused = status == STATUSES.index("fused")
-    excused = manual * (status == STATUSES.index("missing"))
-    anything_out = ca.sum1(1 - fused - excused) + ca.sum1(held) > 0
-    return ca.if_else(ca.sum1(fused) > 0, anything_out, 2)
+def quality(fused: Symbol, out: Symbol, held: Symbol) -> Symbol:
+    """An index into QUALITIES."""
+    return ca.if_else(ca.sum1(fused) > 0, ca.sum1(out) + ca.sum1(held) > 0, 2)

@@ -57,6 +57,12 @@ class Expression:
         """The value, given a value for each of `names`."""
         return _evaluate(self.tree, scope, algebra)
 
+    def substituted(self, texts: Mapping[str, str]) -> "Expression":
+        """With each of these names replaced by its text."""
+        if self.names.isdisjoint(texts):
+            return self
+        return parse(re.sub(r"(?<![\w.])[A-Za-z]\w*", lambda n: texts.get(n[0], n[0]), self.text))
+
 
 def _evaluate(tree: Tree, scope: Mapping[str, Any], algebra: Algebra) -> Any:
     if isinstance(tree, str):
@@ -121,6 +127,11 @@ def _translate(node: ast.expr, source: str, names: set[str], depth: int) -> Tree
             if len(args) < 2:
                 raise ValueError(f"{name} takes two or more arguments")
             return reduce(lambda a, b: (name, a, b), [below(arg, len(args)) for arg in args])
+        case ast.Call(func=ast.Name(id="at"), args=args, keywords=[]):
+            match args:
+                case [ast.Name(), ast.Constant(value=int() | float() as z)] if 0 <= z <= 1:
+                    return ("at", below(args[0]), below(args[1]))  # `profiles` writes it out
+            raise ValueError("write at(PROFILE, POSITION), with a position from 0 to 1")
         case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
             if name not in FUNCTIONS:
                 raise ValueError(unknown("function", name, FUNCTIONS))

@@ -35,6 +35,11 @@ class Table(BaseModel):
                 raise KeyProblem(key, unknown("key", key, cls.model_fields))
         return data
 
+    def changed(self, **fields: Any) -> Self:
+        """A copy with other fields, unchecked. Unlike `model_copy` it keeps nothing cached."""
+        kept = {name: getattr(self, name) for name in self.model_fields_set}
+        return self.model_construct(**kept | fields)
+
 
 def _name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):

@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 
 from plant_configs.devices import DRIVERS
 from plant_configs.errors import InputError, KeyProblem, quoted, unknown
-from plant_configs.references import check_references
+from plant_configs.references import checked
 from plant_configs.schema import FORMAT, Plant
 from plant_configs.text import decode, read_bytes
 
@@ -114,15 +114,17 @@ def build_plant(data: dict[str, Any], place: str, overrides: Overrides = ()) -> 
             _override(data, key, value)
         if isinstance(version := data.get("format"), int) and version > FORMAT:
             raise KeyProblem("format", f"this softsense reads format {FORMAT}; upgrade it")
-        plant = Plant.model_validate(data)
-        check_references(plant)
+        return checked(Plant.model_validate(data))
     except ValidationError as error:
         key, cause = _explain(error.errors()[0])
     except KeyProblem as problem:
         key, cause = problem.key, str(problem)
-    else:
-        return plant
     raise InputError(f"{place}: {key if key.isprintable() else quoted(key)}: {cause}")
+
+
+def overridden(plant: Plant, overrides: Overrides) -> Plant:
+    """The plant as if it had been loaded with these overrides too."""
+    return build_plant(plant.written.model_dump(exclude_unset=True), plant.name, overrides)
 
 
 def parse_overrides(overrides: Overrides) -> dict[str, Any]:

@@ -6,10 +6,12 @@ from graphlib import CycleError
 
 from plant_configs.devices import Channel, Modbus, SerialLine
 from plant_configs.errors import KeyProblem, unknown
+from plant_configs.expansion import expand, simulated
 from plant_configs.expressions import STRICT_FLOATS, Expression
 from plant_configs.scenario import SENSOR_FAULTS
 from plant_configs.schema import Plant
 
+MAX_PATH = 1000  # unknowns in a moving horizon
 LIMITS = {
     "states": 200,
     "measurements": 100,
@@ -21,16 +23,33 @@ LIMITS = {
 }
 
 
-def check_references(plant: Plant) -> None:
-    """Raises KeyProblem for the first fault."""
+def checked(written: Plant) -> Plant:
+    """The plant with its short forms written out. Raises KeyProblem for the first fault."""
+    _check_sizes(written)
+    try:
+        _ = written.helper_order
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        cause = f"helpers depend on each other ({' -> '.join(cycle)}); break the cycle"
+        raise KeyProblem(f"helpers.{cycle[0]}", cause) from None
+    try:
+        _check_sizes(plant := expand(written))
+        _check_scenario(simulated(plant)[0])
+    except KeyProblem:
+        raise
+    except ValueError as error:
+        raise KeyProblem("states", f"written out, an expression is {error}") from None
+    _check_definitions(plant)
+    _check_equations(plant)
+    _check_devices(plant)
+    return plant
+
+
+def _check_sizes(plant: Plant) -> None:
     for table, limit in LIMITS.items():
         size = len(plant.estimated if table == "states" else getattr(plant, table))
         if size > limit:
             raise KeyProblem(table, f"{size} entries are more than the limit of {limit}")
-    _check_definitions(plant)
-    _check_equations(plant)
-    _check_devices(plant)
-    _check_scenario(plant)
 
 
 def _require_known(key: str, kind: str, names: Iterable[str], known: Collection[str]) -> None:
@@ -56,18 +75,27 @@ def _check_definitions(plant: Plant) -> None:
     for name, parameter in plant.parameters.items():
         if "alarm" in parameter.model_fields_set and not parameter.estimate:
             raise KeyProblem(f"parameters.{name}.alarm", "needs estimate = true")
+    if not plant.estimated:
+        raise KeyProblem("states", "missing; add a state, or an output that uses a measurement")
+    for name, state in plant.states.items():
+        if plant.discrete and state.rate:
+            raise KeyProblem(f"states.{name}.rate", "others have `next`; use one form for all")
+    for name, output in plant.outputs.items():
+        known = plant.estimated | plant.inputs
+        _require_known(f"outputs.{name}.valid", "state, sensor or input", output.valid, known)
+    if plant.estimator.kind == "mhe" and plant.estimator.horizon > (
+        most := MAX_PATH // len(plant.estimated) - 1
+    ):
+        raise KeyProblem("estimator.horizon", f"with so many states it may be at most {most}")
+    point = plant.estimator.operating_point
+    _require_known("estimator.operating_point", "name", point, plant.estimated | plant.inputs)
 
 
 def _check_equations(plant: Plant) -> None:
-    try:
-        helpers = {f"helpers.{name}": plant.helpers[name] for name in plant.helper_order}
-    except CycleError as error:
-        cycle = error.args[1][::-1]
-        cause = f"helpers depend on each other ({' -> '.join(cycle)}); break the cycle"
-        raise KeyProblem(f"helpers.{cycle[0]}", cause) from None
+    helpers = {f"helpers.{name}": plant.helpers[name] for name in plant.helper_order}
     model = {
         **helpers,
-        **{f"states.{name}.rate": state.rate for name, state in plant.states.items()},
+        **{f"states.{name}.{state.form}": state.motion for name, state in plant.states.items()},
         **{f"measurements.{name}.equals": e for name, e in plant.sensor_equations.items()},
     }
     outputs = {f"outputs.{name}.equals": output.equals for name, output in plant.outputs.items()}
@@ -76,8 +104,12 @@ def _check_equations(plant: Plant) -> None:
     for key, expression in (model | outputs).items():
         _require_known(key, "name", sorted(expression.names), known)
     # An output may be undefined at times (a yield with no feed), the model may not.
+    needed = {name for key, e in model.items() if key not in helpers for name in e.names}
+    for name in reversed(plant.helper_order):
+        needed |= plant.helpers[name].names if name in needed else set()
     for key, expression in model.items():
-        scope[key.removeprefix("helpers.")] = _start_value(key, expression, scope)
+        if (name := key.removeprefix("helpers.")) in needed or key not in helpers:
+            scope[name] = _start_value(key, expression, scope)
 
 
 def _start_value(key: str, expression: Expression, scope: dict[str, float]) -> float:

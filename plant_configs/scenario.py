@@ -56,6 +56,9 @@ class Scenario(Table):
     parameters: dict[str, Number] = {}
     initial: dict[str, Number] = {}
     inputs: dict[str, Annotated[Signal, shorthand("value")]] = {}
+    cells: Annotated[int, Field(ge=1, le=1000)] | None = None
+    noise: bool = True
+    """Whether the states really stray as their `noise` says."""
     drift: bool = False
     """Whether the estimated parameters really wander as their `drift` says."""
     events: Annotated[list[Event], Field(max_length=1000)] = []

@@ -6,13 +6,14 @@ from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from plant_configs.devices import Channel, Devices
 from plant_configs.errors import KeyProblem
 from plant_configs.expressions import FLOATS, Algebra, Expression, parse
 from plant_configs.fields import (
     Formula,
+    Interval,
     Label,
     Name,
     Number,
@@ -24,6 +25,7 @@ from plant_configs.fields import (
     Text,
     shorthand,
 )
+from plant_configs.filtering import Covariances, EstimatorSettings
 from plant_configs.scenario import Scenario
 
 FORMAT = 1
@@ -43,11 +45,21 @@ class Limits(Table):
         return self
 
 
+class Wandering(Table):
+    """A bias or a trend, to be estimated."""
+
+    value: Number = 0.0
+    sd: Positive
+    drift: Spread = 0.0
+
+
 class Parameter(Quantity):
     value: Number
     sd: Spread | None = None
     estimate: bool = False
     drift: Spread = 0.0
+    trend: Wandering | None = None
+    fluctuation: Spread = 0.0
     alarm: Limits = Limits()
 
     @property
@@ -61,11 +73,14 @@ class Parameter(Quantity):
     @model_validator(mode="after")
     def _starts_inside(self) -> Self:
         self.require_inside("value", self.value)
+        if self.trend and not self.estimate:
+            raise KeyProblem("trend", "needs estimate = true")
         return self
 
 
 class Input(Quantity):
     nominal: Number | None = None
+    bias: Wandering | None = None
 
     @property
     def initial(self) -> float:
@@ -79,14 +94,33 @@ class Input(Quantity):
 
 
 class State(Quantity):
-    rate: Formula
+    rate: Formula | None = None
+    next: Formula | None = None
     initial: Number
     sd: Spread | None = None
     noise: Spread = 0.0
+    velocity: Formula | None = None
+    inflow: Formula | None = None
     alarm: Limits = Limits()
 
+    @property
+    def form(self) -> Literal["rate", "next"]:
+        return "next" if self.next else "rate"
+
+    @property
+    def motion(self) -> Expression:
+        expression: Expression = getattr(self, self.form)
+        return expression
+
     @model_validator(mode="after")
-    def _starts_inside(self) -> Self:
+    def _moves_and_starts_inside(self) -> Self:
+        if (self.rate is None) == (self.next is None):
+            cause = "give only one of rate and next" if self.rate else "missing; add it"
+            raise KeyProblem("rate", cause)
+        if self.velocity and self.next:
+            raise KeyProblem("velocity", "a profile needs `rate`, not `next`")
+        if self.inflow and not self.velocity:
+            raise KeyProblem("velocity", "missing; a profile with an inflow needs it")
         self.require_inside("initial", self.initial)
         return self
 
@@ -98,21 +132,25 @@ def initial_sd(quantity: State | Parameter) -> float:
 
 class Measurement(Quantity):
     equals: Formula | None = None
-    noise: Positive
+    noise: Positive = 0.0
+    """Left out, it must come from `[covariance.measurements]`."""
+    bias: Wandering | None = None
+    period: Positive | None = None
     manual: bool = False
     stuck_after: OrFalse[Annotated[int, Field(ge=2, le=10**9)]] = 30
+
+    @property
+    def every_tick(self) -> bool:
+        return not self.manual and self.period is None
 
 
 class Output(Table):
     equals: Formula
     unit: Text = ""
     about: Text = ""
+    noise: Spread = 0.0
+    valid: dict[str, Interval[Number]] = {}
     alarm: Limits = Limits()
-
-
-class EstimatorSettings(Table):
-    kind: Literal["ekf"] = "ekf"
-    gate: OrFalse[Positive] = 5.0
 
 
 class Plant(Table):
@@ -123,15 +161,45 @@ class Plant(Table):
     title: Text = ""
     period: Annotated[float, Field(ge=0.001, le=86_400)]
     time_unit: Literal["s", "min", "h"] = "s"
+    integrator: Literal["auto", "euler"] = "auto"
+    cells: Annotated[int, Field(ge=1, le=1000)] = 10
     parameters: dict[Name, Annotated[Parameter, shorthand("value")]] = {}
     inputs: dict[Name, Input] = {}
     helpers: dict[Name, Formula] = {}
-    states: Annotated[dict[Name, State], Field(min_length=1)]
+    states: dict[Name, State] = {}
     measurements: dict[Name, Measurement] = {}
     outputs: dict[Name, Annotated[Output, shorthand("equals")]] = {}
     estimator: EstimatorSettings = EstimatorSettings()
+    covariance: Covariances = Covariances()
     devices: Devices = {}
     simulation: Scenario = Scenario()
+    _written: Self | None = PrivateAttr(None)
+
+    @property
+    def written(self) -> Self:
+        """As in the file, before profiles, biases and the like were written out."""
+        return self._written or self
+
+    def expanded_from(self, written: Self) -> Self:
+        self._written = written
+        return self
+
+    def changed(self, **fields: Any) -> Self:
+        return super().changed(**fields).expanded_from(self.written)
+
+    @property
+    def discrete(self) -> bool:
+        return any(state.next for state in self.states.values())
+
+    @cached_property
+    def motions(self) -> dict[str, Expression]:
+        """The rate, or the next value, of each state and of each parameter with a trend."""
+        step = self.period / self.seconds_per_unit
+        return {name: state.motion for name, state in self.states.items()} | {
+            name: parse(f"{name} + {step!r}*{name}_rate" if self.discrete else f"{name}_rate")
+            for name, parameter in self.parameters.items()
+            if parameter.trend
+        }
 
     @property
     def seconds_per_unit(self) -> float:
@@ -177,14 +245,9 @@ class Plant(Table):
         safe = self.channels[name].safe
         return self.inputs[name].clip(0.0) if safe is None else safe
 
-    def changed(self, **tables: Any) -> Self:
-        """A copy with other tables, unchecked. Unlike `model_copy` it keeps nothing cached."""
-        kept = {name: getattr(self, name) for name in self.model_fields_set}
-        return self.model_construct(**kept | tables)
-
     def fingerprint(self) -> str:
         """Equal for two plants exactly when their filters compute alike."""
-        decor = {"__all__": {"about", "unit", "alarm"}}
+        decor = {"__all__": {"about", "unit", "alarm", "valid"}}
         tables = ("parameters", "inputs", "states", "measurements", "outputs")
         ignored: dict[str, Any] = dict.fromkeys(("name", "title", "devices", "simulation"), True)
         # Defaults are left out, so that a key added to the schema changes no fingerprint.

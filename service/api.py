@@ -9,19 +9,20 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Body, Depends, Header, HTTPException, Path, Query, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
-from pydantic import Field
+from pydantic import BaseModel, Field
 from pydantic_core import to_json
 
 from plant_configs.errors import unknown
 from service.chart import ChartReply, chart
 from service.export import csv_chunks
-from service.journal import Tick
+from service.journal import Tick, wall_stamp
 from service.live import LiveRig
 from service.replies import (
     EstimateReply,
     EventsReply,
     HistoryReply,
     ProblemReply,
+    ResultReply,
     RigsReply,
     WrittenReply,
     estimate_reply,
@@ -35,10 +36,19 @@ PAGE, MAX_PAGE = 1000, 10_000
 MAX_SEQ = 2**53
 MAX_WAIT = 300
 _KEEP_ALIVE = 5.0
+_CLOCK_SLACK = 2 * 10**9  # ns by which a client's clock may be ahead
 
 Seq = Annotated[int | None, Query(ge=0, le=MAX_SEQ)]
 Moment = Annotated[datetime | None, Query(description="ISO 8601 (UTC by default) or Unix time")]
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+
+
+class LabResult(BaseModel, extra="forbid"):
+    name: str
+    value: Finite
+    time: datetime | None = Field(
+        None, description="When the sample was drawn: ISO 8601 or Unix time. By default, now"
+    )
 
 
 def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -133,7 +143,7 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
 
     @reads.get("/rigs/{rig}/events")
     def list_events(rig: Rig, after: Seq = None) -> EventsReply:
-        """Writes, safe values, restarts and clock jumps: up to 1000 with an `id` above `after`."""
+        """Writes, safe values, lab results, restarts and clock jumps, 1000 at a time by `id`."""
         return {
             "events": [
                 {"id": e.id, "seq": e.seq, "time": iso(e.stamp), "kind": e.kind, "detail": e.detail}
@@ -149,6 +159,22 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
         for name, value in values.items():
             _check_write(rig, name, value)
         outcome = await asyncio.wrap_future(supervisor.ask(rig.name, "write", values))
+        return as_json(outcome.body, outcome.status)
+
+    @writes.post("/rigs/{rig}/measurements", response_model=ResultReply)
+    async def post_measurement(rig: Rig, result: LabResult) -> Response:
+        """A lab result. The reply comes once the filter has rewound, fused it and caught up."""
+        manual = [name for name, sensor in rig.plant.measurements.items() if sensor.manual]
+        if result.name not in manual:
+            raise HTTPException(422, f"name: {unknown('manual measurement', result.name, manual)}")
+        now = wall_stamp()
+        drawn = max(stamp_of(result.time), 0) if result.time else now
+        if drawn > now + _CLOCK_SLACK:
+            raise HTTPException(
+                422, f"time: is in the future, as it is now {iso(now)}; check its zone"
+            )
+        order = supervisor.ask(rig.name, "measure", (result.name, result.value, drawn))
+        outcome = await asyncio.wrap_future(order)
         return as_json(outcome.body, outcome.status)
 
     return reads, writes

@@ -41,7 +41,7 @@ CREATE TABLE ticks (
     estimate BLOB NOT NULL,
     samples BLOB NOT NULL,    -- any writes since the last tick, then the poll
     state BLOB NOT NULL,      -- the filter after those samples
-    origin BLOB               -- the filter before them, unless that is the last tick's state
+    origin BLOB               -- if not the last tick's state: the filter before the later samples
 );
 CREATE INDEX ticks_by_stamp ON ticks (stamp);
 CREATE TABLE summaries (      -- of each {BLOCK} ticks, split where the run changes
@@ -60,6 +60,18 @@ CREATE TABLE events (
     detail TEXT NOT NULL      -- JSON
 );
 CREATE INDEX events_by_seq ON events (seq);
+CREATE TABLE results (        -- from the lab; they are in no tick's samples
+    id INTEGER PRIMARY KEY,
+    seq INTEGER NOT NULL,     -- the first tick that has it
+    name TEXT NOT NULL,
+    value REAL NOT NULL,
+    stamp INTEGER NOT NULL,   -- when it was drawn
+    time REAL NOT NULL,       -- the same in plant time
+    after INTEGER NOT NULL,   -- the last tick before that
+    origin BLOB NOT NULL,     -- the filter at that tick, with all results drawn before
+    revised BLOB NOT NULL,    -- the filter once it had caught up
+    UNIQUE (name, stamp)
+);
 CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL);
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
@@ -112,7 +124,7 @@ class Journal:
     def __init__(self, path: Path, plant: Plant) -> None:
         self.path, self._plant = path, plant
         self._database: sqlite3.Connection | None = None
-        self._run: int | None = None
+        self.run: int | None = None
         self.seq = 0
         """That of the newest tick."""
         self.set_aside: list[str] = []
@@ -133,7 +145,7 @@ class Journal:
     def append(self, tick: Tick, samples: bytes, state: bytes, origin: bytes | None) -> None:
         """Committed on return."""
         with self.open() as database:
-            run = self._run or self._begin_run(database)
+            run = self.run or self._begin_run(database)
             row = (tick.stamp, tick.duration, tick.skipped, tick.estimate.data, samples, state)
             database.execute(
                 "INSERT INTO ticks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
@@ -141,12 +153,28 @@ class Journal:
             )
             if tick.seq % BLOCK == 0:
                 _summarise(database, tick.seq)
-        self._run, self.seq = run, tick.seq
+        self.run, self.seq = run, tick.seq
 
     def note(self, kind: str, **detail: Any) -> None:
         with self.open() as database:
-            row = (self.seq + 1, wall_stamp(), kind, json.dumps(detail))
-            database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", row)
+            self._note(database, kind, detail)
+
+    def add_result(
+        self,
+        name: str,
+        value: float,
+        stamp: int,
+        drawn: float,
+        after: int,
+        origin: bytes,
+        revised: bytes,
+        status: str,
+    ) -> None:
+        with self.open() as database:
+            row = (self.seq + 1, name, value, stamp, drawn, after, origin, revised)
+            database.execute("INSERT INTO results VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", row)
+            detail = {"name": name, "value": value, "drawn": stamp / 1e9, "status": status}
+            self._note(database, "measurement", detail)
 
     def abandon(self, cause: object) -> None:
         """Set the file aside; the next write starts a new one."""
@@ -158,6 +186,10 @@ class Journal:
         if database:
             with suppress(sqlite3.Error):
                 database.close()
+
+    def _note(self, database: sqlite3.Connection, kind: str, detail: dict[str, Any]) -> None:
+        row = (self.seq + 1, wall_stamp(), kind, json.dumps(detail))
+        database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", row)
 
     def _connect(self) -> None:
         database = self._database = sqlite3.connect(self.path, timeout=1.0)
@@ -178,7 +210,11 @@ class Journal:
 
     def _begin_run(self, database: sqlite3.Connection) -> int:
         layout = json.dumps(asdict(Layout.of(self._plant)))
-        row = (self._plant.fingerprint(), layout, self._plant.model_dump_json(exclude_unset=True))
+        row = (
+            self._plant.fingerprint(),
+            layout,
+            self._plant.written.model_dump_json(exclude_unset=True),
+        )
         return database.execute("INSERT INTO runs VALUES (NULL, ?, ?, ?)", row).lastrowid or 0
 
     def _move_aside(self, cause: object) -> None:
@@ -192,7 +228,7 @@ class Journal:
         for ending in ("-wal", "-shm", ""):
             with suppress(FileNotFoundError):
                 Path(f"{self.path}{ending}").rename(aside + ending)
-        self._run = None
+        self.run = None
         self.set_aside.append(Path(aside).name)
         log.error(
             "%s is damaged (%s); it is kept as %s, and a new one begins", self.path, cause, aside

@@ -27,6 +27,7 @@ class Step:
 
     tick: Tick
     fingerprint: str
+    run: int
     samples: bytes
     state: bytes
     origin: bytes | None
@@ -52,9 +53,9 @@ def is_journal(path: Path) -> bool:
 @lru_cache(maxsize=256)
 def _layout(text: str) -> Layout:
     saved = json.loads(text)
-    values = tuple(Published(**value) for value in saved.pop("values"))
-    rest: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
-    return Layout(values, **rest)
+    values = (value | {"valid": tuple(map(tuple, value["valid"]))} for value in saved["values"])
+    published = tuple(Published(**value) for value in values)
+    return Layout(published, tuple(saved["inputs"]), tuple(saved["sensors"]))
 
 
 class JournalReader:
@@ -111,7 +112,9 @@ class JournalReader:
 
     def steps(self, after: int = 0, limit: int = 1000) -> list[Step]:
         where = "seq > ? ORDER BY seq LIMIT ?"
-        return [Step(*row) for row in self._select(", samples, state, origin", where, after, limit)]
+        return [
+            Step(*row) for row in self._select(", run, samples, state, origin", where, after, limit)
+        ]
 
     def stretches(self) -> Iterator[list[Step]]:
         """All steps, in short lists that each have one layout."""

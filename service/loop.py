@@ -18,6 +18,7 @@ from filelock import FileLock
 
 from drivers.wiring import Wiring
 from service.messages import LOG_FORMAT, Outcome, Report, Start
+from service.processes import claim_stdout
 from service.rig_loop import RigLoop
 
 HEARTBEAT = 1.0
@@ -72,9 +73,9 @@ def main() -> None:
     for number in _STOP_SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             signal.signal(number, _leave)
-    outbox = Outbox(os.fdopen(os.dup(1), "wb"))
-    os.dup2(2, 1)  # whatever a library prints must not reach the pipe
+    outbox = Outbox(claim_stdout())
     logging.basicConfig(level=logging.INFO, format=LOG_FORMAT)
+    sys.setswitchinterval(0.001)  # a rig that is catching up must not hold up the others
     start: Start = pickle.load(sys.stdin.buffer)
     # The loop of a service that was just killed may still be writing its safe values.
     with FileLock(start.settings.data_dir / "loop.lock"), closing(Wiring()) as wiring:

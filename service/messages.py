@@ -21,7 +21,7 @@ class Start:
 class Command:
     id: int
     rig: str
-    action: Literal["write", "abandon_journal"]
+    action: Literal["write", "measure", "abandon_journal"]
     argument: Any
     expires: float
     """On the monotonic clock. An order that has waited this long is not carried out."""

@@ -28,12 +28,21 @@ class Poller:
         self._pool = ThreadPoolExecutor(len(self._wires))
         self._polls: dict[Hashable, Future[dict[str, Reading]]] = {}
         self._codes: Counter[str] = Counter()
+        self._due: dict[str, float] = {}  # in plant time, for sensors with their own period
 
-    def poll(self) -> tuple[list[float], dict[str, str]]:
+    def poll(self, time: float) -> tuple[list[float], dict[str, str]]:
         """Inputs and readings as a packed sample has them, and what is wrong with which."""
-        readings, numbers, problems = self._read(), [], {}
+        slack = time + self._plant.period / 2
+        resting = {name for name, due in self._due.items() if due > slack}
+        awake = {driver for name, driver in self.drivers.items() if name not in resting}
+        readings = self._read(awake) | dict.fromkeys(resting, _UNWIRED)
+        numbers, problems = [], {}
         for name in (*self._plant.inputs, *self._plant.measurements):
             reading = readings.get(name, _LATE if name in self.drivers else _UNWIRED)
+            sensor = self._plant.measurements.get(name)
+            if sensor and sensor.period and reading.value is not None:
+                due = self._due.get(name, time) + sensor.period
+                self._due[name] = due if due > slack else time + sensor.period
             if reading.status != "unread":
                 self._codes[name] = (self._codes[name] + 1) * (reading.status == "missing")
             if reading.value is not None:
@@ -49,11 +58,11 @@ class Poller:
     def close(self) -> None:
         self._pool.shutdown()
 
-    def _read(self) -> dict[str, Reading]:
+    def _read(self, awake: set[Driver]) -> dict[str, Reading]:
         if len(self._wires) == 1:
-            return _read_all(*self._wires.values())
+            return _read_all(next(iter(self._wires.values())), awake)
         idle = [wire for wire in self._wires if wire not in self._polls or self._polls[wire].done()]
-        begun = {wire: self._pool.submit(_read_all, self._wires[wire]) for wire in idle}
+        begun = {wire: self._pool.submit(_read_all, self._wires[wire], awake) for wire in idle}
         self._polls |= begun
         done, _ = wait(begun.values(), self._patience)
         return {name: reading for poll in done for name, reading in poll.result().items()}
@@ -63,5 +72,5 @@ _LATE = Reading("unread", problem="its bus did not finish in time; lengthen `per
 _UNWIRED = Reading("unread")
 
 
-def _read_all(drivers: list[Driver]) -> dict[str, Reading]:
-    return {name: reading for driver in drivers for name, reading in driver.read().items()}
+def _read_all(drivers: list[Driver], awake: set[Driver]) -> dict[str, Reading]:
+    return {name: r for driver in drivers if driver in awake for name, r in driver.read().items()}

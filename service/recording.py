@@ -3,6 +3,7 @@
 import logging
 import sqlite3
 import time
+from collections.abc import Callable
 
 from estimators.estimator import Estimator
 from estimators.records import Estimate
@@ -15,42 +16,56 @@ log = logging.getLogger(__name__)
 
 class Recorder:
     def __init__(self, plant: Plant, journal: Journal, speed: float) -> None:
-        self._estimator, self._journal, self._speed = Estimator(plant), journal, speed
-        self.layout = self._estimator.layout
-        self._state = self._origin = self._estimator.initial_state().data
-        self._samples: list[bytes] = []  # those since `_origin`
+        self.estimator, self._journal, self.speed = Estimator(plant), journal, speed
+        self.layout = self.estimator.layout
+        self._state = self._origin = self.estimator.initial_state().data
+        self._samples: list[bytes] = []
         self._stored: bytes | None = None  # the state that the journal ends with
         self._epoch = time.monotonic()
         self.problem = ""
 
     def plant_time(self, monotonic: float) -> float:
-        return (monotonic - self._epoch) * self._speed
+        return (monotonic - self._epoch) * self.speed
 
     def recall(self, reader: JournalReader) -> None:
         """Go on from the journal's last tick, if the same filter made it."""
-        plant, last = self._estimator.plant, reader.newest()
+        plant, last = self.estimator.plant, reader.newest()
         if last is None:
             return
         away = max(time.time() - last.tick.stamp / 1e9, 0)
-        self._epoch = time.monotonic() - away - last.tick.estimate.time / self._speed
+        self._epoch = time.monotonic() - away - last.tick.estimate.time / self.speed
         if last.fingerprint == plant.fingerprint():
-            now = max(self.plant_time(time.monotonic()), last.tick.estimate.time)
-            state = self._estimator.resume(self._estimator.restore(last.state), now)
+            sql = "SELECT revised FROM results WHERE seq > ? ORDER BY id"
+            *_, (newest,) = [(last.state,), *reader.query(sql, last.tick.seq)]
+            state = self.estimator.restore(newest)
+            self._epoch = min(self._epoch, time.monotonic() - (state.time or 0) / self.speed)
+            state = self.estimator.resume(
+                state, max(self.plant_time(time.monotonic()), state.time or 0)
+            )
             self._state = self._origin = state.data
             log.info("%s: resumed after seq %d, %.1f s away", plant.name, last.tick.seq, away)
         else:
             log.warning("%s: the model has changed, so the filter starts afresh", plant.name)
         self._journal.note("restart", away=away, resumed=last.fingerprint == plant.fingerprint())
 
-    def absorb(self, sample: bytes) -> Estimate:
+    @property
+    def unstored(self) -> bytes:
+        """The samples since the last tick."""
+        return b"".join(self._samples)
+
+    def revise(self, state: bytes) -> None:
+        """Go on from this state, which has all samples so far in it."""
+        self._state = self._origin = state
+
+    def absorb(self, sample: bytes, late: Callable[[], bool] | None = None) -> Estimate:
         """Step the filter. The sample is stored with the next tick."""
-        self._state, estimate = self._estimator.advance(self._state, sample)
+        self._state, estimate = self.estimator.advance(self._state, sample, late)
         self._samples.append(sample)
         return Estimate(self.layout, estimate)
 
     def commit(self, estimate: Estimate, stamp: int, duration: float, skipped: int) -> Tick | None:
         """None if the journal cannot take it. The filter runs on either way."""
-        origin, samples = self._origin, b"".join(self._samples)
+        origin, samples = self._origin, self.unstored
         self._origin, self._samples = self._state, []
         try:
             self._journal.open()

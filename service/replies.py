@@ -116,6 +116,15 @@ class WrittenReply(TypedDict):
     inputs: dict[str, float]
 
 
+class ResultReply(TypedDict):
+    """`seq` is that of the first estimate to have it; earlier ones stay as they were."""
+
+    name: str
+    value: float
+    status: Status
+    seq: int
+
+
 class ProblemReply(TypedDict):
     detail: str
 

@@ -25,8 +25,8 @@ def tidy(reader: JournalReader, keep_ticks: float, keep_bytes: float, sent: int 
             # This bounds what a power cut can take.
             database.execute("PRAGMA wal_checkpoint(PASSIVE)")
             return False
-        database.execute("DELETE FROM ticks WHERE seq <= ?", [doomed])
-        database.execute("DELETE FROM summaries WHERE seq <= ?", [doomed])
+        for table in ("ticks", "summaries", "results"):
+            database.execute(f"DELETE FROM {table} WHERE seq <= ?", [doomed])
         # The last write to an input says whether it is owed its safe value, so that stays.
         database.execute(
             "DELETE FROM events WHERE seq <= ?1 AND id NOT IN (SELECT max(id) FROM events "

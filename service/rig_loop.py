@@ -16,11 +16,13 @@ from plant_configs.schema import Plant
 from service.actuation import Actuator
 from service.journal import Journal, wall_stamp
 from service.journal_reader import JournalError, JournalReader
+from service.lab_results import LabResults
 from service.messages import Command, Outcome, Refused, Report, Start
 from service.polling import Poller
 from service.recording import Recorder
 
 CLOCK_JUMP = 1.0  # seconds between wall and monotonic clock that count as a jump
+_SLICE = 0.002  # seconds of catching up between looks at the inbox
 _LOG_EVERY = 60.0  # seconds between log lines about one lasting or recurring problem
 
 log = logging.getLogger(__name__)
@@ -37,6 +39,7 @@ class RigLoop:
         self._recorder = Recorder(plant, self._journal, start.settings.speed)
         self._poller = Poller(plant, wiring, self._interval)
         self._actuator = Actuator(plant, self._poller.drivers, self._journal, self._input_changed)
+        self._lab = LabResults(self._recorder, self._journal, send)
         self._report = Report(plant.name)
         self._skipped = 0  # since the last stored tick
         self._clock_offset = time.time() - time.monotonic()
@@ -67,13 +70,15 @@ class RigLoop:
     def _keep_time(self) -> None:
         deadline = time.monotonic()
         while True:
-            wait = min(deadline, self._actuator.next_due) - time.monotonic()
+            wait = (
+                0 if self._lab.jobs else min(deadline, self._actuator.next_due) - time.monotonic()
+            )
             try:
                 if (command := self.inbox.get(timeout=max(wait, 0))) is None:
                     return
-                self._send(self._obey(command))
+                self._obey(command)
             except Empty:
-                pass
+                self._lab.work(until=min(deadline, time.monotonic() + _SLICE))
             self._actuator.make_safe("the controller went quiet", by=time.monotonic())
             if (late := time.monotonic() - deadline) >= 0:
                 skipped = int(late / self._interval)
@@ -83,11 +88,13 @@ class RigLoop:
     def _tick(self, skipped: int) -> None:
         self._skipped += skipped
         began = time.monotonic()
-        numbers, problems = self._poller.poll()
+        numbers, problems = self._poller.poll(self._recorder.plant_time(began))
         polled, now = time.monotonic(), wall_stamp()
         taken, stamp = (began + polled) / 2, now - int((polled - began) * 5e5) * 1000
         row = struct.pack(f"{len(numbers) + 1}d", self._recorder.plant_time(taken), *numbers)
-        estimate = self._recorder.absorb(row)
+        estimate = self._recorder.absorb(
+            row, lambda: time.monotonic() > polled + self._interval / 2
+        )
         report = self._report
         if tick := self._recorder.commit(estimate, stamp, time.monotonic() - began, self._skipped):
             fields = (tick.seq, tick.stamp, tick.duration, tick.skipped, estimate.data)
@@ -117,16 +124,21 @@ class RigLoop:
             self._journal.note("clock_jump", seconds=jump)
         return True
 
-    def _obey(self, command: Command) -> Outcome:
+    def _obey(self, command: Command) -> None:
         try:
             if time.monotonic() > command.expires:
                 raise Refused(503, "the loop was too busy, and did nothing")
-            if command.action == "write":
-                return Outcome(command.id, 200, {"inputs": self._actuator.write(command.argument)})
-            self._recorder.abandon_journal(command.argument)
-            return Outcome(command.id, 200, {})
+            if command.action == "measure":
+                self._lab.take(command)
+            elif command.action == "write":
+                self._send(
+                    Outcome(command.id, 200, {"inputs": self._actuator.write(command.argument)})
+                )
+            else:
+                self._recorder.abandon_journal(command.argument)
+                self._send(Outcome(command.id, 200, {}))
         except Refused as refusal:
-            return Outcome(command.id, refusal.status, {"detail": str(refusal)})
+            self._send(Outcome(command.id, refusal.status, {"detail": str(refusal)}))
 
     def _input_changed(self, name: str, value: float) -> None:
         """The filter learns of a write when it happens, not a period later."""

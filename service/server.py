@@ -13,6 +13,9 @@ import uvicorn
 from filelock import FileLock, Timeout
 
 from drivers.wiring import check_wiring
+from estimators.analysis import blindness
+from estimators.design import fixed_gain
+from estimators.model import Model
 from plant_configs.errors import InputError
 from plant_configs.schema import Plant
 from service.access import Access, load_token
@@ -116,6 +119,11 @@ def _check_plants(plants: list[Plant]) -> None:
         raise InputError(f"{name}: name: {uses} plants have it; give each its own")
     check_wiring(plants)
     for plant in plants:
+        fixed_gain(
+            Model.of(plant)
+        )  # a design that is refused must be refused here, not in the loop
+        for note in blindness(plant):
+            log.warning("%s: not observable: %s", plant.name, note)
         for name in plant.inputs.keys() - plant.channels.keys():
             log.warning("%s: input %s has no channel, and stays at its nominal", plant.name, name)
         for name, sensor in plant.measurements.items():

@@ -2,22 +2,20 @@
 
 import itertools
 import logging
-import os
 import pickle
 import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from plant_configs.schema import Plant
 from service.live import LiveRig
 from service.messages import Command, Outcome, Report, Start
+from service.processes import python_module
 from service.settings import Settings
 
 MAX_PENDING = 100
@@ -111,17 +109,7 @@ class Supervisor:
             pause = 0.0 if time.monotonic() - began > 5 else min(2 * pause + 0.2, 10.0)
 
     def _spawn(self) -> subprocess.Popen[bytes]:
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("SOFTSENSE_")}
-        environment["OPENBLAS_NUM_THREADS"] = "1"
-        # -P: a user's own `service` or `drivers` in the working folder must not be imported.
-        search = [str(Path(__file__).parent.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
-        environment["PYTHONPATH"] = os.pathsep.join(search)
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "service.loop"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=environment,
-        )
+        process = python_module("service.loop")
         plants = [rig.plant for rig in self.rigs.values()]
         served = {name: rig.seq for name, rig in self.rigs.items()}
         self._sender.submit(_tell, process, Start(plants, self._settings, served))

@@ -12,7 +12,7 @@ from typing import Self
 
 from drivers.wiring import check_wiring, wire_of
 from plant_configs.devices import Device, ModbusTcp
-from plant_configs.loader import build_plant
+from plant_configs.loader import overridden
 from plant_configs.schema import Plant
 from simulator.rig import SimulatedRig
 from simulator.station import Station
@@ -68,8 +68,7 @@ class Bench:
     @property
     def wired_plant(self) -> Plant:
         """The plant with its devices where they answer, for a service to poll."""
-        plant = self.rig.plant
-        return build_plant(plant.model_dump(exclude_unset=True), plant.name, self.moved)
+        return overridden(self.rig.plant, self.moved)
 
     def check(self) -> None:
         """Raises whatever has stopped the simulation."""

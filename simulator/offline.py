@@ -7,8 +7,9 @@ import numpy as np
 
 from estimators.records import Array
 from plant_configs.errors import InputError
-from simulator.dynamics import Dynamics, TruePlant
+from simulator.dynamics import Dynamics
 from simulator.faults import Faults
+from simulator.true_plant import TruePlant
 
 MAX_ROWS = 20_000_000
 
@@ -26,7 +27,7 @@ def record(
     if seed is not None and seed < 0:
         raise InputError(f"--seed: expected 0 or more, not {seed}")
     true, faults = TruePlant(dynamics, seed), Faults(plant)
-    names = ["time", *plant.inputs, *plant.measurements, *(f"{n}_true" for n in plant.published)]
+    names = ["time", *plant.inputs, *plant.measurements, *(f"{n}_true" for n in dynamics.truth)]
     rows = np.empty((math.floor(duration / plant.period + 1e-9) + 1, len(names)))
     for k in range(len(rows)):
         true.advance(now := round(k * plant.period, 9))
@@ -34,4 +35,9 @@ def record(
         rows[k] = [now, *map(true.__getitem__, plant.inputs), *readings, *true.truth().values()]
         if k % 1000 == 0:
             progress(k / len(rows))
-    return dict(zip(names, rows.T, strict=True))
+    columns = dict(zip(names, rows.T, strict=True))
+    for name, sensor in plant.measurements.items():
+        if not sensor.every_tick:
+            turn = np.floor(columns["time"] / (sensor.period or np.nan) + 1e-9)
+            columns[name][~(np.diff(turn, prepend=-1) > 0)] = np.nan
+    return columns

@@ -5,8 +5,9 @@ import time
 from collections.abc import Iterable
 
 from plant_configs.schema import Plant
-from simulator.dynamics import Dynamics, TruePlant
+from simulator.dynamics import Dynamics
 from simulator.faults import Faults
+from simulator.true_plant import TruePlant
 
 
 class SimulatedRig:

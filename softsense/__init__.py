@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 _HOMES = {
     "drivers.logs.log": ("Log", "LogOptions"),
     "drivers.probing": ("probe",),
+    "estimators.analysis": ("Analysis", "Placement", "analyse", "place"),
     "estimators.estimator": ("Estimator",),
     "estimators.records": ("Estimate", "FilterState", "Sample"),
     "plant_configs.errors": ("InputError",),
@@ -18,26 +19,33 @@ _HOMES = {
     "service.server": ("Service",),
     "service.settings": ("Settings",),
     "simulator.bench": ("Bench",),
+    "softsense.comparing": ("Comparison", "compare"),
     "softsense.logs": ("export", "read_log"),
     "softsense.replaying": ("Replay", "replay"),
     "softsense.simulating": ("simulate",),
 }
 __all__ = [
+    "Analysis",
     "Bench",
+    "Comparison",
     "Estimate",
     "Estimator",
     "FilterState",
     "InputError",
     "Log",
     "LogOptions",
+    "Placement",
     "Plant",
     "Replay",
     "Sample",
     "Service",
     "Settings",
+    "analyse",
+    "compare",
     "dashboard",
     "export",
     "load_plant",
+    "place",
     "probe",
     "read_log",
     "replay",
@@ -47,6 +55,7 @@ __all__ = [
 if TYPE_CHECKING:
     from drivers.logs.log import Log, LogOptions
     from drivers.probing import probe
+    from estimators.analysis import Analysis, Placement, analyse, place
     from estimators.estimator import Estimator
     from estimators.records import Estimate, FilterState, Sample
     from plant_configs.errors import InputError
@@ -56,6 +65,7 @@ if TYPE_CHECKING:
     from service.server import Service
     from service.settings import Settings
     from simulator.bench import Bench
+    from softsense.comparing import Comparison, compare
     from softsense.logs import export, read_log
     from softsense.replaying import Replay, replay
     from softsense.simulating import simulate

@@ -106,6 +106,7 @@ def replay(
     log: LogPath,
     out: Annotated[Path | None, Option(help="Write the estimates as CSV.")] = None,
     hide: Hide = None,
+    smooth: Annotated[bool, Option("--smooth", help="Use later readings too.")] = False,
     set_: Set = None,
     json: Json = False,
 ) -> None:
@@ -117,7 +118,7 @@ def replay(
     check_target(out, plant, log)
     with progress_bar("Replaying") as progress:
         result = softsense.replay(
-            loaded, log, hide=flags.names(hide), options=options, progress=progress
+            loaded, log, hide=flags.names(hide), options=options, smooth=smooth, progress=progress
         )
         if out:
             result.write(out)
@@ -125,13 +126,59 @@ def replay(
 
 
 @app.command()
-def check(plant: PlantName, set_: Set = None, json: Json = False) -> None:
-    """Validate a plant file."""
+def check(
+    plant: PlantName,
+    place: Annotated[int | None, Option(metavar="N", help="Rank all sets of N sensors.")] = None,
+    matrices: Annotated[bool, Option("--matrices", help="Print the linear model too.")] = False,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Validate a plant file, and say what its sensors can see and how well."""
+    from softsense.design_summaries import show_analysis
+
     loaded = softsense.load_plant(plant, set_ or ())
-    if json:
-        print_json({"name": loaded.name, "valid": True, "estimated": list(loaded.estimated)})
-    else:
-        print(f"{loaded.name} is valid; it estimates {', '.join(loaded.estimated)}")
+    with progress_bar("Analysing") as progress:
+        placements = None if place is None else softsense.place(loaded, place, progress)
+    show_analysis(loaded, softsense.analyse(loaded), placements, matrices, json)
+
+
+@app.command()
+def compare(
+    plant: PlantName,
+    kinds: Annotated[
+        list[str] | None, Option(metavar="KIND,...", help="Such as ekf,ukf,kf-stationary.")
+    ] = None,
+    runs: Annotated[int, Option(help="Simulated runs in each case.")] = 20,
+    duration: Annotated[
+        float | None, Option(help="Seconds of each; 500 periods by default.")
+    ] = None,
+    error: Annotated[
+        float, Option(help="The parameters' relative error, if none of them has an sd.")
+    ] = 0.02,
+    seed: Seed = 0,
+    plot: Annotated[Path | None, Option(help="Draw the table as .png, .svg or .pdf.")] = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Try the kinds of estimator on the simulated plant, as written and with parameter errors."""
+    from softsense.design_summaries import show_comparison
+    from softsense.files import check_picture
+
+    loaded = softsense.load_plant(plant, set_ or ())
+    check_picture(plot)
+    with progress_bar("Comparing") as progress:
+        result = softsense.compare(
+            loaded,
+            flags.names(kinds),
+            runs=runs,
+            duration=duration,
+            error=error,
+            seed=seed or 0,
+            progress=progress,
+        )
+    if plot:
+        result.plot(plot)
+    show_comparison(result, json)
 
 
 @app.command()

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from drivers.logs.binding import check_names, quantity
 from drivers.logs.log import Column, Log, LogOptions, Table
-from drivers.logs.timeline import add_time
+from drivers.logs.timeline import add_time, drawn_times
+from estimators.late import Result, timely
 from estimators.records import Array
 from plant_configs.errors import InputError, unknown
 from plant_configs.schema import Output, Plant
@@ -27,24 +28,41 @@ class Experiment:
     hidden: dict[str, Array]
     truth: dict[str, Array]
     """The `NAME_true` columns of a simulated log."""
+    late: list[tuple[int, Result]]
+    """Results drawn before the row that they stand in, with that row. `samples` lacks them."""
+
+    @property
+    def timely(self) -> Array:
+        """The samples with each late result at the time when it was drawn."""
+        return timely(self.samples, (result for _, result in self.late))[0]
 
 
 def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOptions) -> Experiment:
     hideable = [*plant.measurements, *plant.published]
-    check_names(options, [*plant.inputs, *hideable])
+    check_names(
+        options, [*plant.inputs, *hideable, *(f"{name}_time" for name in plant.measurements)]
+    )
     for name in set(hide).difference(hideable):
         raise InputError(f"--hide: {unknown('measurement', name, hideable)}")
     log = as_log(source, options)
     names = [*plant.inputs, *plant.measurements]
     samples = np.full((len(log.lines), 1 + len(names)), np.nan)
     samples[:, 0] = log.seconds()
+    late: list[tuple[int, Result]] = []
     for j, name in enumerate(names, 1):
         if name not in hide:
-            samples[:, j] = quantity(log, plant, name, options)
+            samples[:, j] = values = quantity(log, plant, name, options)
+            if (
+                name in plant.measurements
+                and (drawn := drawn_times(log, name, options)) is not None
+            ):
+                rows = np.flatnonzero((drawn < samples[:, 0]) & np.isfinite(values))
+                late += ((int(row), Result(drawn[row], j, values[row])) for row in rows)
+                samples[rows, j] = np.nan
     found = {name: log.match([f"{name}_true"]) for name in plant.published}
     truth = {name: log.numbers(column) for name, column in found.items() if column}
     hidden = {name: quantity(log, plant, name, options) for name in hide}
-    return Experiment(log, samples, hidden, truth)
+    return Experiment(log, samples, hidden, truth, late)
 
 
 def as_log(source: LogSource, options: LogOptions) -> Log:
@@ -68,4 +86,6 @@ def exposing(plant: Plant, hide: Collection[str]) -> tuple[Plant, dict[str, str]
         if equation and equation.text not in plant.published:
             names[name] = f"{name} (hidden)"
             outputs[names[name]] = Output(equals=equation, unit=plant.unit_of(name))
-    return plant.changed(outputs=outputs), names
+    # A sensor that was hidden on purpose is not a sensor that is out.
+    sensors = {n: s.changed(manual=True) if n in hide else s for n, s in plant.measurements.items()}
+    return plant.changed(outputs=outputs, measurements=sensors), names

@@ -26,6 +26,12 @@ def check_target(target: StrPath | None, *sources: StrPath) -> None:
             raise InputError(f"{path}: is also being read; write to another file")
 
 
+def check_picture(target: StrPath | None) -> None:
+    check_target(target)
+    if target is not None and Path(target).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{target}: give a name that ends in .png, .svg or .pdf")
+
+
 def write_text(target: StrPath, chunks: Iterable[str]) -> None:
     path = Path(target)
     special = path.exists() and not path.is_file()  # such as /dev/stdout

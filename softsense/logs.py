@@ -8,6 +8,7 @@ import numpy as np
 
 from drivers.logs import reader
 from drivers.logs.log import MAX_ROWS, Column, Log, LogOptions
+from estimators.late import Result, timely
 from estimators.records import Array, width
 from plant_configs.errors import InputError
 from service.export import csv_chunks
@@ -41,7 +42,7 @@ def opened_journal(path: StrPath) -> Iterator[JournalReader]:
 
 
 def _journal_log(journal: JournalReader) -> Log:
-    """Every sample as a row, on the plant's own clock."""
+    """Every sample and lab result as a row, on the plant's own clock."""
     first, last = journal.extent()
     if not 0 < last - first + 1 <= MAX_ROWS:
         raise InputError(f"{journal.path}: has {last - first + 1} rows, not 1 to {MAX_ROWS}")
@@ -61,6 +62,10 @@ def _journal_log(journal: JournalReader) -> Log:
         blocks.append(np.full((len(rows), len(names)), np.nan))
         blocks[-1][:, places[layout]] = rows
         seqs += (step.tick.seq for step in run for _ in range(len(step.samples) // (8 * size)))
-    columns = [Column(n, n, values=v) for n, v in zip(names, np.concatenate(blocks).T, strict=True)]
+    rows, found = np.concatenate(blocks), journal.query("SELECT time, name, value FROM results")
+    results = [Result(t, names.index(n), y) for t, n, y in found if n in names and t >= rows[0, 0]]
+    merged, own = timely(rows, results)
+    lines = np.array(seqs)[np.cumsum(own) - 1]
+    columns = [Column(n, n, values=v) for n, v in zip(names, merged.T, strict=True)]
     understood: dict[str, str | int | bool] = {"format": "journal", "time": "time"}
-    return Log(str(journal.path), columns, np.array(seqs), understood, [], time=columns[0].values)
+    return Log(str(journal.path), columns, lines, understood, [], time=columns[0].values)

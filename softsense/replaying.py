@@ -1,7 +1,7 @@
 """Estimates from a log, and how they score against what was hidden."""
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 
 from drivers.logs.log import LogOptions
-from estimators.estimator import Estimator
+from estimators.estimator import Estimator, Progress, silently
+from estimators.late import run_with_late, timely
 from estimators.records import Array, Estimate, Layout, width
 from estimators.scoring import Score, score
+from estimators.smoothing import smooth as smoothed
 from plant_configs.schema import Plant
 from service.journal_reader import JournalReader, is_journal
 from softsense.experiments import LogSource, bind, exposing
 from softsense.files import StrPath, write_csv
 from softsense.logs import opened_journal
-
-Progress = Callable[[float], object]
-"""Called now and then with the share of the work that is done."""
 
 
 @dataclass(frozen=True)
@@ -79,23 +78,33 @@ def replay(
     *,
     hide: Collection[str] = (),
     options: LogOptions | None = None,
-    progress: Progress = lambda share: None,
+    smooth: bool = False,
+    progress: Progress = silently,
 ) -> Replay:
     """Run the plant's estimator over a log. Raises InputError.
 
     On a journal that this very filter wrote, the result is the live run's, bit for bit.
+    With `smooth`, each estimate also uses the readings after it.
     """
     hide = [hide] if isinstance(hide, str) else hide
     options = options or LogOptions()
     from_journal = isinstance(log, str | os.PathLike) and is_journal(Path(log))
-    if isinstance(log, str | os.PathLike) and from_journal and not hide and options == LogOptions():
+    as_it_ran = from_journal and not hide and not smooth and options == LogOptions()
+    if isinstance(log, str | os.PathLike) and as_it_ran:
         with opened_journal(log) as journal:
             if journal.fingerprints() == {plant.fingerprint()}:
                 return _relive(plant, journal, progress)
     experiment = bind(plant, log, hide, options)
     exposed, tested = exposing(plant, hide)
-    estimator, read = Estimator(exposed), experiment.log
-    _, rows = estimator.run(estimator.initial_state(), experiment.samples, progress)
+    read = experiment.log
+    if smooth:
+        samples, own = timely(experiment.samples, (result for _, result in experiment.late))
+        rows = smoothed(exposed, samples, progress)[own]
+    elif experiment.late:
+        rows = run_with_late(Estimator(exposed), experiment.samples, experiment.late, progress)
+    else:
+        estimator = Estimator(exposed)
+        _, rows = estimator.run(estimator.initial_state(), experiment.samples, progress)
     references = {name: (tested[name], values) for name, values in experiment.hidden.items()}
     references |= {f"{name}_true": (name, values) for name, values in experiment.truth.items()}
     time: Any = read.start + read.seconds()
@@ -104,19 +113,25 @@ def replay(
     notes = list(read.notes)
     if from_journal:
         notes.append("the journal is replayed from the initial values, not as it ran live")
-    return Replay(plant, estimator.layout, rows, time, references, notes)
+    return Replay(plant, Layout.of(exposed), rows, time, references, notes)
 
 
 def _relive(plant: Plant, journal: JournalReader, progress: Progress) -> Replay:
     """Step as the loop did, through its restarts."""
     estimator, (first, last) = Estimator(plant), journal.extent()
-    size = 8 * width(estimator.layout.sample)
     state, stamps, estimates = b"", [], bytearray()
     for stretch in journal.stretches():
         for step in stretch:
             if state := step.origin or state:
-                for at in range(0, len(step.samples), size):
-                    state, estimate = estimator.advance(state, step.samples[at : at + size])
+                *writes, poll = np.frombuffer(step.samples).reshape(
+                    -1, width(estimator.layout.sample)
+                )
+                for write in writes:
+                    # A state that a lab result revised has the earlier writes in it.
+                    if (since := estimator.restore(state).time) is None or write[0] > since:
+                        state, _ = estimator.advance(state, write.tobytes())
+                gave_up = step.tick.estimate.notice == "fallback"
+                state, estimate = estimator.advance(state, poll.tobytes(), gave_up.__bool__)
             else:  # retention has taken the ticks before this one
                 state, estimate = step.state, step.tick.estimate.data
             estimates += estimate

@@ -52,7 +52,8 @@ def show_replay(result: "Replay", json: bool) -> None:
     }
     notes = list(result.notes)
     for name, counts in sensors.items():
-        if (lost := counts["rejected"] + counts["failed"]) > 0.02 * (counts["fused"] + lost):
+        lost = counts["rejected"] + counts["failed"]
+        if lost > 0.02 * (counts["fused"] + lost) and result.plant.estimator.kind != "open-loop":
             notes.append(f"{lost} readings of {name} were not believed; check its unit and noise")
     if last.resets:
         notes.append(f"the filter broke down and started again {last.resets} times")

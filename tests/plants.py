@@ -2,6 +2,8 @@
 
 import tomllib
 
+import numpy as np
+
 from plant_configs.loader import build_plant
 
 LAG = """
@@ -25,3 +27,22 @@ x = { noise = 0.1 }
 
 def plant(text=LAG, overrides=()):
     return build_plant(tomllib.loads(text), "test.toml", overrides)
+
+
+def linear(Phi, C, Q, R, **estimator):
+    """x+ = Phi x + noise Q, y = C x + noise R; from 0 +/- 1, with no gate."""
+
+    def rows(matrix):
+        return [" + ".join(f"{a!r}*x{j}" for j, a in enumerate(row, 1)) for row in listed(matrix)]
+
+    def listed(matrix):
+        return np.asarray(matrix, float).tolist()
+
+    states = {f"x{i}": {"next": row, "initial": 0} for i, row in enumerate(rows(Phi), 1)}
+    sensors = {f"y{i}": {"equals": row} for i, row in enumerate(rows(C), 1)}
+    covariance = {
+        "process": {"names": list(states), "matrix": listed(Q)},
+        "measurements": {"names": list(sensors), "matrix": listed(R)},
+    }
+    tables = {"states": states, "measurements": sensors, "covariance": covariance}
+    return plant(overrides=tables | {"inputs": {}, "estimator": {"gate": False} | estimator})

@@ -7,7 +7,7 @@ import numpy as np
 from drivers.logs.log import Array, Column, Log, LogOptions
 from drivers.logs.units import canonical, conversion
 from plant_configs.errors import InputError, quoted, unknown
-from plant_configs.schema import Plant
+from plant_configs.schema import Plant, initial_sd
 
 _TEMPERATURES = ("K", "degC")
 
@@ -63,6 +63,8 @@ def _check_temperature_scale(log: Log, column: Column, plant: Plant, name: str) 
     """Refuse a column with no unit that fits the model far better on the other scale."""
     wanted, known = canonical(plant.unit_of(name)), np.flatnonzero(np.isfinite(column.values))
     if wanted not in _TEMPERATURES or not len(known):
+        return
+    if name in plant.states and initial_sd(plant.states[name]) > 200:  # it expects nothing
         return
     other = _TEMPERATURES[wanted == "K"]
     found, expected = np.median(column.values[known[:25]]), plant.expected_reading(name)

@@ -28,6 +28,31 @@ def add_time(table: Table, options: LogOptions) -> Log:
     return log
 
 
+def drawn_times(log: Log, name: str, options: LogOptions) -> Array | None:
+    """From a column `NAME_time`, on the log's clock: when each of a sensor's samples was drawn."""
+    stated = options.map.get(heading := f"{name}_time")
+    if not (column := log.find(stated, f"--map {heading}") if stated else log.match([heading])):
+        return None
+    if column.text is None:
+        drawn = log.numbers(column) * log.time_unit - log.start
+    else:
+        drawn = (read_moments(log, column.text, options.dates)[0] - round(log.start * 1e6)) / 1e6
+    time = log.seconds()
+    # Rounding must not turn the time of a row into one just beside it.
+    nearest = time[np.searchsorted(time, drawn - 1e-6).clip(max=len(time) - 1)]
+    drawn = np.where(abs(drawn - nearest) <= 1e-6, nearest, drawn)
+    for wrong, cause in (
+        (drawn > time, "after its row"),
+        (drawn < time[0], "before the log begins"),
+    ):
+        if wrong.any():
+            raise InputError(
+                f"{log.source}: line {log.lines[wrong.argmax()]}: {quoted(column.heading)} is "
+                f"{cause}; correct it, or empty the result"
+            )
+    return drawn
+
+
 def _time_columns(table: Table, options: LogOptions) -> list[Column]:
     if stated := options.map.get("time"):
         parts = [stated] if table.match([stated]) else stated.split("+")

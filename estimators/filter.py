@@ -1,0 +1,167 @@
+"""A recursive filter on packed rows: the compiled step, and the rare cases that it hands back."""
+
+import math
+import threading
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from estimators.ekf import Ekf
+from estimators.integration import Ladder
+from estimators.kernel import Kernel
+from estimators.noise import correlation, noise_sizes
+from estimators.records import NOTICES, QUALITIES, STATUSES, Array, Layout, unfold, width
+from estimators.recovery import project, reopen
+from estimators.step import DRIFT_PERIODS, build_step, describer, goes_by_periods
+from estimators.supervision import PATIENCE
+from plant_configs.errors import InputError
+
+
+class Filter:
+    def __init__(self, method: Ekf, layout: Layout) -> None:
+        self.model, self.layout = method.model, layout
+        self.triangle = np.tril_indices(layout.order)
+        self.bounds = self.model.bounds
+        self.lock = threading.RLock()  # the kernels' buffers serve one step at a time
+        self.ladder = Ladder(self.model, partial(build_step, method, layout))
+        self.noise = noise_sizes(self.model.plant).tobytes()
+        self._by_periods = goes_by_periods(self.model)
+        started = np.frombuffer(self.initial).copy()
+        started[layout.state["started"]] = 1
+        self.ladder.start_from(started.tobytes(), self.blank(self.model.plant.period), self.noise)
+        self._kernel = self.ladder[self.ladder.rungs[0]]
+        self.retune(np.frombuffer(self.noise))
+
+    def retune(self, sizes: Array) -> None:
+        """Take other `noise_sizes`."""
+        self.noise = self._kernel.arguments[2][:] = sizes.tobytes()
+
+    @cached_property
+    def initial(self) -> bytes:
+        """The plant file's initial values and doubts."""
+        model, parts = self.model, self.layout.state
+        row = np.zeros(width(parts))
+        row[parts["inputs"]] = model.nominal_inputs
+        row[parts["mean"]] = model.initial
+        P = correlation(model.plant.covariance.parameters, model.plant.estimated)
+        P *= np.outer(model.initial_sd, model.initial_sd)
+        np.fill_diagonal(P, np.maximum(np.diag(P), model.variance_floor))
+        row[parts["covariance"]] = P[self.triangle]
+        return row.tobytes()
+
+    def blank(self, time: float) -> bytes:
+        """A sample that holds nothing but its time."""
+        return np.array([time, *[np.nan] * (width(self.layout.sample) - 1)]).tobytes()
+
+    def advance(self, state: bytes, sample: bytes) -> tuple[bytes, bytes]:
+        kernel = self._kernel
+        with self.lock:
+            arguments, results, trouble = kernel.arguments, kernel.results, kernel.numbers[2]
+            arguments[0][:], arguments[1][:] = state, sample
+            if kernel.attempt() and trouble[0] <= 1 and not trouble[1]:
+                return results[0].tobytes(), results[1].tobytes()
+            self._check_time(state, sample)
+            if bridge := list(self.bridge(state, sample)):
+                return self.advance(bridge[-1], sample)
+            after, estimate = self._careful(state, sample) or self._reset(state, sample)
+            return after.tobytes(), estimate.tobytes()
+
+    def bridge(self, state: bytes, sample: bytes) -> Iterator[bytes]:
+        """The states at the whole periods before a sample, for a model that needs each of them."""
+        if not self._by_periods:
+            return
+        row, parts, period = np.frombuffer(state), self.layout.state, self.model.plant.period
+        time, started, lead = (row[parts[name]][0] for name in ("time", "started", "lead"))
+        position = lead + started * (np.frombuffer(sample)[0] - time) / period
+        count = math.floor(position + 0.5) - 1 if math.isfinite(position) else 0
+        if count > DRIFT_PERIODS:  # by then it has forgotten all that it will
+            time, count = time + (count - DRIFT_PERIODS) * period, DRIFT_PERIODS
+            state = np.concatenate([[time], row[1:]]).tobytes()
+        if count > 0 and math.ulp(time) > 0.01 * period:
+            raise InputError(f"sample: its time {time:g} is too large to count periods in")
+        for k in range(1, count + 1):
+            yield (state := self.advance(state, self.blank(time + k * period))[0])
+
+    def describe(self, state: Array, estimate: Array) -> None:
+        """Bring the estimate in line with a state that was changed."""
+        if self.model.plant.estimator.form == "current":
+            self._describe(state, estimate)
+
+    def _careful(self, state: bytes, sample: bytes) -> tuple[Array, Array] | None:
+        if (kernel := self.ladder.climb(state, sample, self.noise)) is None:
+            return None
+        after, estimate = np.array(kernel.numbers[0]), np.array(kernel.numbers[1])
+        if kernel.numbers[2][1]:
+            try:
+                self._recover(after, estimate)
+            except np.linalg.LinAlgError:
+                return None
+        return (after, estimate) if np.isfinite(after).all() else None
+
+    def _check_time(self, state: bytes, sample: bytes) -> None:
+        (before, started), now = memoryview(state).cast("d")[:2], memoryview(sample).cast("d")[0]
+        if not math.isfinite(now):
+            raise InputError(f"sample: its time is {now}; give it in seconds")
+        if started and now < before:
+            raise InputError(f"sample: its time {now} is before the last one, {before}")
+
+    @np.errstate(all="ignore")
+    def _recover(self, state: Array, estimate: Array) -> None:
+        """Reopen the gate and restore the bounds, in place."""
+        parts, report = self.layout.state, self.layout.estimate
+        x, u, streak = state[parts["mean"]], state[parts["inputs"]], state[parts["streak"]]
+        P = unfold(state[parts["covariance"]], len(x))
+        if (shut := np.abs(streak) >= PATIENCE).any():
+            H = self.model.measure(x, u)[1].full()
+            P = reopen(P, H[shut], estimate[report["innovation"]][shut], self.model.initial_sd)
+            state[parts["covariance"]] = P[self.triangle]
+            streak[shut] = 0
+            estimate[report["notice"]] = NOTICES.index("reopened")
+        x[:] = project(x, P, *self.bounds)
+        self.describe(state, estimate)
+
+    @cached_property
+    def _describer(self) -> Kernel:
+        return Kernel(describer(self.model))
+
+    def _describe(self, state: Array, estimate: Array) -> None:
+        parts, report = self.layout.state, self.layout.estimate
+        self._describer(
+            *(state[parts[name]].tobytes() for name in ("mean", "covariance", "inputs"))
+        )
+        estimate[report["value"]], estimate[report["sd"]] = self._describer.numbers
+
+    def _reset(self, broken: bytes, sample: bytes) -> tuple[Array, Array]:
+        """Start again from the plant file's values, with this sample if it can be digested."""
+        parts, report, before = self.layout.state, self.layout.estimate, np.frombuffer(broken)
+        state = np.frombuffer(self.initial).copy()
+        state[parts["inputs"]] = before[parts["inputs"]]
+        state[parts["resets"]] = before[parts["resets"]] + 1
+        state, estimate = self._careful(state.tobytes(), sample) or self._unaided(state, sample)
+        estimate[report["notice"]] = NOTICES.index("reset")
+        estimate[report["quality"]] = max(
+            estimate[report["quality"]][0], QUALITIES.index("degraded")
+        )
+        return state, estimate
+
+    def _unaided(self, state: Array, sample: bytes) -> tuple[Array, Array]:
+        """The initial values, when the model has no answer at these inputs."""
+        parts, report, given = self.layout.state, self.layout.estimate, np.frombuffer(sample)
+        inputs, readings = (
+            given[self.layout.sample["inputs"]],
+            given[self.layout.sample["readings"]],
+        )
+        np.copyto(state[parts["inputs"]], inputs, where=np.isfinite(inputs))
+        estimate = np.zeros(width(report))
+        state[parts["time"]] = estimate[report["time"]] = given[0]
+        for name in ("inputs", "resets"):
+            estimate[report[name]] = state[parts[name]]
+        estimate[report["quality"]] = QUALITIES.index("coasting")
+        estimate[report["readings"]] = np.where(np.isfinite(readings), readings, np.nan)
+        estimate[report["status"]] = [
+            STATUSES.index("missing" if math.isnan(y) else "rejected") for y in readings
+        ]
+        estimate[report["innovation"]] = estimate[report["innovation_sd"]] = np.nan
+        self._describe(state, estimate)
+        return state, estimate

@@ -1,0 +1,81 @@
+"""The extended Rauch-Tung-Striebel smoother: each estimate also uses the readings after it."""
+
+from functools import partial
+
+import numpy as np
+
+from estimators.ekf import Ekf
+from estimators.estimator import Progress
+from estimators.filter import Filter
+from estimators.integration import Ladder
+from estimators.linear import linearise
+from estimators.model import Model
+from estimators.records import NOTICES, Array, Layout, width
+from estimators.recovery import project
+from estimators.step import build_transition
+from plant_configs.errors import InputError
+from plant_configs.schema import Plant
+
+MAX_BYTES = 2 * 2**30
+
+
+def smooth(plant: Plant, samples: Array, progress: Progress) -> Array:
+    """Packed estimates. The forward pass is the Kalman filter's, whatever the plant's kind."""
+    linear = plant.estimator.linearises
+    plant = plant.changed(estimator=plant.estimator.changed(kind="ekf", form="current"))
+    model, layout = Model.of(plant), Layout.of(plant)
+    forward = Filter(Ekf(linearise(model).as_model() if linear else model), layout)
+    states, rows, estimates = _forward(forward, samples, lambda share: progress(share / 4))
+
+    ladder = Ladder(forward.model, partial(build_transition, forward.model, layout))
+    ladder.rungs = forward.ladder.rungs
+    mean, covariance, n = layout.state["mean"], layout.state["covariance"], layout.order
+    square = np.zeros((n, n), int)
+    square[forward.triangle] = square.T[forward.triangle] = np.arange(
+        covariance.start, covariance.stop
+    )
+    # Where the filter widened its doubt or began anew, the future says nothing about the past.
+    notices = estimates[:, layout.estimate["notice"]].ravel()
+    breaks = {k for k, row in rows.items() if notices[row] == NOTICES.index("reset")}
+    breaks |= {k + 1 for k, row in rows.items() if notices[row] == NOTICES.index("reopened")}
+    for k in range(len(states) - 2, -1, -1):
+        state, later = states[k], states[k + 1]
+        if k + 1 in breaks or not (kernel := ladder.climb(state.tobytes(), later[:1].tobytes())):
+            continue
+        prior, Phi, Q = (np.frombuffer(result).reshape(n, -1) for result in kernel.results[:3])
+        P = state[square]
+        predicted = Phi @ P @ Phi.T + Q
+        predicted += np.diag(1e-13 * np.diag(predicted) + model.variance_floor)
+        gain = np.linalg.solve(predicted, Phi @ P).T
+        rest = np.eye(n) - gain @ Phi
+        P = rest @ P @ rest.T + gain @ (Q + later[square]) @ gain.T
+        state[mean] = project(
+            state[mean] + gain @ (later[mean] - prior.ravel()), P, *forward.bounds
+        )
+        state[covariance] = P[forward.triangle]
+        if k in rows:
+            forward.describe(state, estimates[rows[k]])
+        if k % 1000 == 0:
+            progress(1 - 0.75 * k / len(states))
+    return estimates
+
+
+def _forward(
+    forward: Filter, samples: Array, progress: Progress
+) -> tuple[Array, dict[int, int], Array]:
+    """Every state on the way, the sample that each belongs to if any, and the estimates."""
+    state, states, estimates = forward.initial, bytearray(), bytearray()
+    rows = {}
+    for row, sample in enumerate(map(np.ndarray.tobytes, samples)):
+        for passed in forward.bridge(state, sample):
+            states += (state := passed)
+        state, estimate = forward.advance(state, sample)
+        rows[len(states) // len(state)] = row
+        states += state
+        estimates += estimate
+        if max(len(states), len(state) * len(samples)) > MAX_BYTES:
+            raise InputError(f"--smooth: this log needs over {MAX_BYTES >> 30} GB; split it")
+        if row % 1000 == 0:
+            progress(row / len(samples))
+    packed = np.frombuffer(states).reshape(-1, width(forward.layout.state))
+    return packed, rows, np.frombuffer(estimates).reshape(len(samples), -1)

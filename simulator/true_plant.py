@@ -1,0 +1,125 @@
+"""One run of a plant's scenario: its true state over time, with noise, signals and events."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from estimators.noise import correlation
+from estimators.records import Array
+from plant_configs.errors import InputError
+from plant_configs.filtering import Covariance
+from plant_configs.scenario import Signal
+from simulator.dynamics import Dynamics
+
+
+class TruePlant:
+    """One run of the `[simulation]` table. Time is in seconds from 0."""
+
+    def __init__(self, dynamics: Dynamics, seed: int | None = None) -> None:
+        self._dynamics = dynamics
+        self.plant = plant = dynamics.plant
+        scenario = plant.simulation
+        # Separate streams: a seed gives the same inputs however often the sensors are read.
+        self._process, self._sensing, self._signals = np.random.default_rng(seed).spawn(3)
+        self.time = 0.0
+        self._index = {name: i for i, name in enumerate(dynamics.names)}
+        start = plant.initial_values() | scenario.parameters | scenario.initial
+        self._vector = np.array([start[name] for name in dynamics.names])
+        wandering = plant.estimated if scenario.drift else plant.states
+        sizes = {
+            n: e.noise * (scenario.noise or n not in plant.states) for n, e in wandering.items()
+        }
+        self._wandering = [self._index[name] for name in wandering]
+        self._wander = _root(plant.covariance.process, sizes)
+        self._bounds = np.array([entry.bounds for entry in wandering.values()]).reshape(-1, 2).T
+        noises = {name: sensor.noise for name, sensor in plant.measurements.items()}
+        self._sensor_noise = _root(plant.covariance.measurements, noises)
+        self._fluctuation = np.zeros(len(self._vector))
+        for name, parameter in plant.parameters.items():
+            self._fluctuation[self._index[name]] = parameter.fluctuation
+        self._periods = 0  # begun so far
+        self._by_periods = plant.discrete or plant.integrator == "euler" or self._fluctuation.any()
+        self._offset = np.zeros(len(self._vector))
+        self._events = deque(sorted((e for e in scenario.events if e.set), key=lambda e: e.at))
+        self._switches: dict[str, float] = {}
+        for name, signal in scenario.inputs.items():
+            self._switch(name, signal)
+        self._apply_due()
+
+    def __getitem__(self, name: str) -> float:
+        return float(self._vector[self._index[name]])
+
+    def set(self, name: str, value: float) -> None:
+        """An input that is set stops following its signal."""
+        self._vector[self._index[name]] = value
+        self._switches.pop(name, None)
+
+    def advance(self, until: float) -> None:
+        while self.time < until:
+            changes = [*self._switches.values(), self._events[0].at if self._events else math.inf]
+            period = self.plant.period
+            boundary = self._periods * period if self._by_periods else self.time + 1.5 * period
+            end = min(until, boundary, *changes)
+            if self.plant.discrete:
+                if end >= boundary - 1e-6 * period:
+                    self._move(period)
+            elif end - self.time > 1e-9 * period:
+                self._move(end - self.time)
+            self.time = end
+            self._apply_due()
+
+    def readings(self) -> dict[str, float]:
+        """Each with fresh noise."""
+        clean = self._dynamics.observe(self._vector)[0]
+        noisy = clean + self._sensor_noise @ self._sensing.standard_normal(len(clean))
+        return dict(zip(self.plant.measurements, noisy.tolist(), strict=True))
+
+    def truth(self) -> dict[str, float]:
+        """Of everything that an estimate publishes."""
+        truth = self._dynamics.observe(self._vector)[1].tolist()
+        return dict(zip(self._dynamics.truth, truth, strict=True))
+
+    def _move(self, seconds: float) -> None:
+        states = self._dynamics.carry(self._vector + self._offset, seconds)
+        if not np.isfinite(states).all():
+            raise InputError(
+                f"{self.plant.name}: the simulated plant has no finite solution after "
+                f"{self.time:g} s; look at its equations and at [simulation]"
+            )
+        self._vector[: len(states)] = states - self._offset[: len(states)]
+        spread = self._wander * math.sqrt(seconds / self.plant.seconds_per_unit)
+        moved = self._vector[self._wandering] + spread @ self._process.standard_normal(len(spread))
+        self._vector[self._wandering] = np.minimum(
+            np.maximum(moved, self._bounds[0]), self._bounds[1]
+        )
+
+    def _apply_due(self) -> None:
+        now = self.time + 1e-6 * self.plant.period
+        if self._by_periods and now >= self._periods * self.plant.period:
+            self._periods += 1
+            self._offset = self._fluctuation * self._process.standard_normal(len(self._offset))
+        for name in [name for name, at in self._switches.items() if at <= now]:
+            self._switch(name, self.plant.simulation.inputs[name])
+        while self._events and self._events[0].at <= now:
+            for name, value in self._events.popleft().set.items():
+                self.set(name, value)
+
+    def _switch(self, name: str, signal: Signal) -> None:
+        if not signal.prbs or not signal.hold:
+            self.set(name, signal.value or 0.0)
+            return
+        first = name not in self._switches
+        high = self._signals.random() < 0.5 if first else self[name] == signal.prbs[0]
+        self.set(name, signal.prbs[int(high)])
+        # On the grid of the period, so that a log holds the inputs exactly.
+        periods = max(
+            round(self._signals.uniform(signal.hold[0], signal.hold[1]) / self.plant.period), 1
+        )
+        self._switches[name] = self.time + periods * self.plant.period
+
+
+def _root(block: Covariance | None, sd: dict[str, float]) -> Array:
+    """What turns independent unit noise into noise of these sizes and correlations."""
+    sizes, directions = np.linalg.eigh(correlation(block, sd))
+    return np.diag(list(sd.values())) @ (directions * np.sqrt(sizes.clip(0))) @ directions.T
