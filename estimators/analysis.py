@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from estimators.design import error_poles, fixed_gain, stationary
-from estimators.estimator import Progress, silently
+from estimators.ladder import Progress, silently
 from estimators.linear import Linear, linearise
 from estimators.model import Model, disturbances
 from estimators.observability import blind_spots, regular_sensors

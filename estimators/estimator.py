@@ -8,6 +8,7 @@ import numpy as np
 from estimators.design import fixed_gain
 from estimators.ekf import Ekf
 from estimators.filter import Filter
+from estimators.ladder import Advance, Compiler, Progress, scan, silently
 from estimators.linear import linearise
 from estimators.mhe import MovingHorizon
 from estimators.model import Model
@@ -20,12 +21,13 @@ METHODS = {"ukf": Ukf}
 """By kind. The others are the EKF on another model, with another gain, or inside a window."""
 FORGETFUL_PERIODS = 100
 
-Progress = Callable[[float], object]
-"""Called now and then with the share of the work that is done."""
 
-
-def silently(share: float) -> None:
-    """A Progress that shows nothing."""
+def kalman_filter(plant: Plant, compiler: Compiler | None = None) -> Filter:
+    """The time-varying Kalman filter on the plant's model, whatever its kind: for offline work."""
+    linear = plant.estimator.linearises
+    settings = plant.estimator.changed(kind="ekf", form="current", linear=linear)
+    model = Model.of(plant.changed(estimator=settings))
+    return Filter(Ekf(linearise(model).as_model() if linear else model), Layout.of(plant), compiler)
 
 
 class Estimator:
@@ -35,17 +37,17 @@ class Estimator:
     >>> state, estimate = estimator.step(state, Sample(0.0, {"I1": 45}, {"T2": 314.3}))
     """
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, compiler: Compiler | None = None) -> None:
         self.plant, self.layout = plant, Layout.of(plant)
         settings, model = plant.estimator, Model.of(plant)
         gain = fixed_gain(model)
         if settings.linearises:
             model = linearise(model).as_model()
-        self._filter = Filter(METHODS.get(settings.kind, Ekf)(model, gain), self.layout)
+        self._filter = Filter(METHODS.get(settings.kind, Ekf)(model, gain), self.layout, compiler)
         self._window = MovingHorizon(self._filter) if settings.kind == "mhe" else None
         engine = self._window or self._filter
         self._initial = engine.initial
-        self._advance: Callable[[bytes, bytes], tuple[bytes, bytes]] = engine.advance
+        self._advance: Advance = engine.advance
         self._pack = struct.Struct(f"{width(self.layout.sample)}d").pack
 
     def initial_state(self) -> FilterState:
@@ -109,16 +111,23 @@ class Estimator:
         """Step through packed samples, one to a row; gives packed estimates likewise."""
         self._check(state)
         estimates = np.empty((len(samples), width(self.layout.estimate)))
-        data, size = state.data, 200 if self._window else 5000
-        for start in range(0, len(samples), size):
-            block = []
-            for sample in samples[start : start + size]:
-                data, estimate = self._advance(data, sample.tobytes())
-                block.append(estimate)
-            done = start + len(block)
-            estimates[start:done] = np.frombuffer(b"".join(block)).reshape(len(block), -1)
-            progress(done / len(samples))
+        if samples.shape[1:] != (columns := width(self.layout.sample),):
+            raise InputError(f"samples: expected rows of {columns}: time, inputs, measurements")
+        data, samples = state.data, np.asarray(samples, float)
+        if self._window is None:
+            data = self._filter.run(data, samples, estimates, None, progress)
+        else:
+            for start in range(0, len(samples), 200):
+                data = scan(
+                    self._advance, data, samples, estimates, None, slice(start, start + 200)
+                )
+                progress(start / len(samples))
         return FilterState(self.layout, data), estimates
+
+    def expect(self, steps: int) -> None:
+        """Say that so many steps are to come, which may make it worth compiling them."""
+        with self._filter.lock:
+            self._filter.ladder.expect(steps)
 
     def _check(self, state: FilterState) -> None:
         if state.layout != self.layout or len(state.data) != len(self._initial):

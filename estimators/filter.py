@@ -8,8 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from estimators.ekf import Ekf
-from estimators.integration import Ladder
 from estimators.kernel import Kernel
+from estimators.ladder import Compiler, Ladder, Progress, silently
 from estimators.noise import correlation, noise_sizes
 from estimators.records import NOTICES, QUALITIES, STATUSES, Array, Layout, unfold, width
 from estimators.recovery import project, reopen
@@ -19,12 +19,12 @@ from plant_configs.errors import InputError
 
 
 class Filter:
-    def __init__(self, method: Ekf, layout: Layout) -> None:
+    def __init__(self, method: Ekf, layout: Layout, compiler: Compiler | None = None) -> None:
         self.model, self.layout = method.model, layout
         self.triangle = np.tril_indices(layout.order)
         self.bounds = self.model.bounds
         self.lock = threading.RLock()  # the kernels' buffers serve one step at a time
-        self.ladder = Ladder(self.model, partial(build_step, method, layout))
+        self.ladder = Ladder(self.model, partial(build_step, method, layout), compiler)
         self.noise = noise_sizes(self.model.plant).tobytes()
         self._by_periods = goes_by_periods(self.model)
         started = np.frombuffer(self.initial).copy()
@@ -66,6 +66,20 @@ class Filter:
                 return self.advance(bridge[-1], sample)
             after, estimate = self._careful(state, sample) or self._reset(state, sample)
             return after.tobytes(), estimate.tobytes()
+
+    def run(
+        self,
+        state: bytes,
+        samples: Array,
+        estimates: Array,
+        states: Array | None = None,
+        progress: Progress = silently,
+    ) -> bytes:
+        """Fill `estimates`, and `states` if given, with a row for each sample."""
+        with self.lock:
+            return self.ladder.scan(
+                self.advance, state, samples, self.noise, estimates, states, progress
+            )
 
     def bridge(self, state: bytes, sample: bytes) -> Iterator[bytes]:
         """The states at the whole periods before a sample, for a model that needs each of them."""

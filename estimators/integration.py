@@ -1,58 +1,18 @@
-"""Carrying the state and its exact Jacobians across an interval.
+"""Carrying the state and its exact Jacobians across an interval, by a choice of integrators."""
 
-The integrators form a ladder, cheapest first. Each says how wrong it may be, and a step
-climbs until one is accurate enough, so nobody has to choose a step size.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
-from estimators.kernel import Kernel
 from estimators.model import Model, Symbol, function
 
 STIFF = 0
-RUNGS = (1, 4, 16, 64, STIFF)
-"""Runge-Kutta steps per interval, and last an implicit solver."""
-_HOPELESS = 1e6
+"""In place of a number of Runge-Kutta steps: an implicit solver."""
 
 
 def has_fixed_step(model: Model) -> bool:
     return model.plant.discrete or model.plant.integrator == "euler"
-
-
-class Ladder:
-    """One function on each of several integrators. Its last result begins with its error."""
-
-    def __init__(self, model: Model, build: Callable[[int], ca.Function]) -> None:
-        self.rungs: Sequence[int] = RUNGS[:1] if has_fixed_step(model) else RUNGS
-        self._build = build
-        self._kernels: dict[int, Kernel] = {}
-
-    def __getitem__(self, steps: int) -> Kernel:
-        if steps not in self._kernels:
-            self._kernels[steps] = Kernel(self._build(steps))
-        return self._kernels[steps]
-
-    def start_from(self, *typical: bytes) -> None:
-        """Leave out the integrators that cannot manage even these arguments."""
-        while len(self.rungs) > 2:
-            kernel = self[self.rungs[0]]
-            if kernel(*typical) and kernel.numbers[-1][0] <= 1:
-                return
-            self.rungs = self.rungs[1:]
-
-    def climb(self, *arguments: bytes) -> Kernel | None:
-        """The first that is accurate, or else the least wrong, with its results in place."""
-        best, least = None, _HOPELESS
-        for steps in self.rungs:
-            kernel = self[steps]
-            if kernel(*arguments) and (error := kernel.numbers[-1][0]) < least:
-                best, least = kernel, error
-                if error <= 1:
-                    break
-        return best
 
 
 def flow(model: Model, steps: int) -> ca.Function:

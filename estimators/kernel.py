@@ -17,13 +17,17 @@ class Kernel:
     """
 
     def __init__(self, function: ca.Function) -> None:
+        self.arguments = [_buffer(function.nnz_in(i)) for i in range(function.n_in())]
+        self.results = [_buffer(function.nnz_out(i)) for i in range(function.n_out())]
+        self.numbers = [result.cast("d") for result in self.results]
+        self.rebind(function)
+
+    def rebind(self, function: ca.Function) -> None:
+        """Run a function of the same shapes on the same buffers."""
         self.function = function
         # CasADi keeps bare pointers, so the binding and the buffers must live as long as we do.
         self._binding: Any
         self._binding, self._run = function.buffer()
-        self.arguments = [_buffer(function.nnz_in(i)) for i in range(function.n_in())]
-        self.results = [_buffer(function.nnz_out(i)) for i in range(function.n_out())]
-        self.numbers = [result.cast("d") for result in self.results]
         for i, argument in enumerate(self.arguments):
             self._binding.set_arg(i, argument)
         for i, result in enumerate(self.results):

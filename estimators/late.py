@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from estimators.estimator import Estimator, Progress
+from estimators.estimator import Estimator
+from estimators.ladder import Progress
 from estimators.records import Array, width
 
 

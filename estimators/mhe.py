@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from estimators.filter import Filter
-from estimators.integration import Ladder
+from estimators.ladder import Ladder
 from estimators.noise import Noise, noise_sizes
 from estimators.records import NOTICES, STATUSES, Array, unfold, width
 from estimators.recovery import project

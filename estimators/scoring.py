@@ -31,3 +31,31 @@ def score(value: Array, sd: Array, reference: Array) -> Score | None:
     figures = np.sqrt(np.mean(error**2)), error.mean(), np.mean(abs(error) <= band), band.mean()
     rmse, bias, coverage, half_width = map(float, figures)
     return Score(rmse, bias, coverage, half_width, len(error))
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """Of one sensor, in standard deviations. A right filter's are white, with mean 0 and size 1."""
+
+    count: int
+    mean: float
+    size: float
+    autocorrelation: list[float]
+    """From lag 1."""
+
+    @property
+    def white(self) -> bool:
+        """No lag stands out, by more than chance allows or than could matter in a long log."""
+        return max(map(abs, self.autocorrelation)) < max(3.5 / self.count**0.5, 0.08)
+
+
+def innovations(z: Array) -> Innovations | None:
+    """None for too few to judge."""
+    z = z[np.isfinite(z)]
+    if len(z) < 10:
+        return None
+    centred = z - z.mean()
+    power = float(centred @ centred) or 1.0
+    lags = range(1, min(len(z) // 4, 30) + 1)
+    correlations = [float(centred[lag:] @ centred[:-lag]) / power for lag in lags]
+    return Innovations(len(z), float(z.mean()), float(np.sqrt(np.mean(z**2))), correlations)

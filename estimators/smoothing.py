@@ -4,13 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from estimators.ekf import Ekf
-from estimators.estimator import Progress
+from estimators.estimator import kalman_filter
 from estimators.filter import Filter
-from estimators.integration import Ladder
-from estimators.linear import linearise
-from estimators.model import Model
-from estimators.records import NOTICES, Array, Layout, width
+from estimators.ladder import Ladder, Progress
+from estimators.records import NOTICES, Array, width
 from estimators.recovery import project
 from estimators.step import build_transition
 from plant_configs.errors import InputError
@@ -21,10 +18,8 @@ MAX_BYTES = 2 * 2**30
 
 def smooth(plant: Plant, samples: Array, progress: Progress) -> Array:
     """Packed estimates. The forward pass is the Kalman filter's, whatever the plant's kind."""
-    linear = plant.estimator.linearises
-    plant = plant.changed(estimator=plant.estimator.changed(kind="ekf", form="current"))
-    model, layout = Model.of(plant), Layout.of(plant)
-    forward = Filter(Ekf(linearise(model).as_model() if linear else model), layout)
+    forward = kalman_filter(plant)
+    model, layout = forward.model, forward.layout
     states, rows, estimates = _forward(forward, samples, lambda share: progress(share / 4))
 
     ladder = Ladder(forward.model, partial(build_transition, forward.model, layout))

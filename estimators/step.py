@@ -42,10 +42,10 @@ def build_step(method: Ekf, layout: Layout, steps: int) -> ca.Function:
     )
 
     elapsed = old["started"] * (given["time"] - old["time"])
-    P = _unfold(old["covariance"], n)
+    P = unfold_symbols(old["covariance"], n)
     motion, Q, lead, error = _interval(model, steps, old, elapsed, ca.diag(P), noise)
     prior, P = method.predict(old["mean"], P, motion)
-    P = _unfold(prior_covariance := _fold(P + Q), n)
+    P = unfold_symbols(prior_covariance := _fold(P + Q), n)
 
     u = ca.if_else(ca.fabs(given["inputs"]) < math.inf, given["inputs"], old["inputs"])
     held = ca.fabs(given["inputs"]) == math.inf
@@ -63,6 +63,7 @@ def build_step(method: Ekf, layout: Layout, steps: int) -> ca.Function:
     P = joseph(P, PHt, H, R, K)
     # Rounding cannot take an eigenvalue below zero from here.
     covariance = _fold(P + ca.diag(1e-13 * ca.diag(P) + model.variance_floor))
+    x, outside = _bounded(model)(x, covariance)
     shown = (prior, prior_covariance) if plant.estimator.form == "predictor" else (x, covariance)
     value, sd = describer(model)(*shown, u)
 
@@ -73,25 +74,22 @@ def build_step(method: Ekf, layout: Layout, steps: int) -> ca.Function:
 
     sound = ca.sum1(ca.fabs(x)) + ca.sum1(sd[:n]) + ca.sum1(verdict["power"]) < 1e150
     sound *= (elapsed >= 0) * (ca.fabs(given["time"]) < math.inf)
-    rare = ca.sum1(ca.fabs(verdict["streak"]) >= PATIENCE)
-    for side, bounds in zip((-1, 1), model.bounds, strict=True):
-        if bounded := np.flatnonzero(np.isfinite(bounds)).tolist():
-            rare += ca.sum1(side * x[bounded] > side * bounds[bounded])
+    rare = outside + ca.sum1(ca.fabs(verdict["streak"]) >= PATIENCE)
     results = [column(parts[name] for name in row) for row in (layout.state, layout.estimate)]
     results.append(column([ca.if_else(sound, error, math.inf), rare]))
-    return _unrolled(ca.Function("step", [state, sample, sizes], results), n, steps)
+    return unrolled(ca.Function("step", [state, sample, sizes], results), n, steps)
 
 
 def build_transition(model: Model, layout: Layout, steps: int) -> ca.Function:
     """(state, time) -> the mean then, Phi, Q, and the integrator's error: for looking back."""
     state, time = ca.MX.sym("state", width(layout.state)), ca.MX.sym("time")
     old, noise = _split(state, layout.state), Noise.of(model.plant, ca.DM(noise_sizes(model.plant)))
-    variance = ca.diag(_unfold(old["covariance"], layout.order))
+    variance = ca.diag(unfold_symbols(old["covariance"], layout.order))
     elapsed = old["started"] * (time - old["time"])
     motion, Q, _, error = _interval(model, steps, old, elapsed, variance, noise)
     # CasADi stores by columns, so NumPy reads a transpose as the matrix itself.
     results = [ca.densify(each) for each in (motion.end, motion.Phi.T, Q, error)]
-    return _unrolled(ca.Function("transition", [state, time], results), layout.order, steps)
+    return unrolled(ca.Function("transition", [state, time], results), layout.order, steps)
 
 
 def _interval(
@@ -135,7 +133,7 @@ def _wander(model: Model, variance: Symbol, wander: Symbol, dt: Symbol) -> Symbo
     return ca.diag(ca.sqrt(seconds)) @ wander @ ca.diag(ca.sqrt(seconds))
 
 
-def _unrolled(whole: ca.Function, n: int, steps: int) -> ca.Function:
+def unrolled(whole: ca.Function, n: int, steps: int) -> ca.Function:
     unroll = n <= _UNROLL_ORDER and steps in _UNROLL_STEPS
     return whole.expand(whole.name(), {"cse": True}) if unroll else whole
 
@@ -145,12 +143,38 @@ def describer(model: Model) -> ca.Function:
     n = model.order
     x, u = ca.SX.sym("x", n), ca.SX.sym("u", len(model.plant.inputs))
     covariance = ca.SX.sym("covariance", n * (n + 1) // 2)
-    P = _unfold(covariance, n)
+    P = unfold_symbols(covariance, n)
     outputs, G = model.derive(x, u)
     own = column(output.noise**2 for output in model.plant.outputs.values())
     spread = ca.fabs(ca.sum2((G @ P) * G)) + own
     results = [column([x, outputs]), ca.sqrt(column([ca.diag(P), spread]))]
     return function("describe", [x, covariance, u], results)
+
+
+def _bounded(model: Model) -> ca.Function:
+    """(x, packed covariance) -> x, and whether it is still outside its bounds.
+
+    A single bound, as at an empty tank, is restored here just as `recovery.project` would.
+    """
+    n, (low, high) = model.order, model.bounds
+    x, covariance = ca.SX.sym("x", n), ca.SX.sym("covariance", n * (n + 1) // 2)
+    limited = np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()
+
+    def clipped(point: Symbol, i: int) -> Symbol:
+        above = ca.if_else(point[i] < low[i], low[i], point[i]) if low[i] > -math.inf else point[i]
+        return ca.if_else(above > high[i], high[i], above) if high[i] < math.inf else above
+
+    def strays(point: Symbol) -> Symbol:
+        return sum(clipped(point, i) != point[i] for i in limited)
+
+    if not limited or n > _UNROLL_ORDER:
+        return function("bounded", [x, covariance], [x, ca.SX(strays(x))])
+    P = unfold_symbols(covariance, n)
+    moved = x + sum(P[:, i] * ((clipped(x, i) - x[i]) / P[i, i]) for i in limited)
+    for i in limited:
+        moved[i] = ca.if_else(clipped(x, i) != x[i], clipped(x, i), moved[i])
+    exact = (strays(x) <= 1) * (strays(moved) == 0)
+    return function("bounded", [x, covariance], [ca.if_else(exact, moved, x), 1 - exact])
 
 
 def _split(row: Symbol, parts: dict[str, slice]) -> dict[str, Symbol]:
@@ -168,7 +192,7 @@ def _fold(matrix: Symbol) -> Symbol:
     return ca.vec(ca.densify(matrix))[(rows + columns * matrix.shape[0]).tolist()]
 
 
-def _unfold(triangle: Symbol, n: int) -> Symbol:
+def unfold_symbols(triangle: Symbol, n: int) -> Symbol:
     rows, columns = np.indices((n, n))
     high, low = np.maximum(rows, columns), np.minimum(rows, columns)
     return ca.reshape(triangle[(high * (high + 1) // 2 + low).ravel().tolist()], n, n)

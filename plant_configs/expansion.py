@@ -12,7 +12,7 @@ from plant_configs.profiles import cell_means, in_cells
 from plant_configs.schema import Parameter, Plant, State, Wandering
 
 # A state that is only a reading doubts its past this many times more than its sensor.
-_FORGETFULNESS = 1e6
+_FORGETFULNESS = 1e7
 
 
 def expand(written: Plant, cells: int | None = None) -> Plant:

@@ -41,7 +41,7 @@ class Table(BaseModel):
         return self.model_construct(**kept | fields)
 
 
-def _name(name: str) -> str:
+def check_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):
         raise ValueError("a name is a letter and then up to 63 ASCII letters, digits or _")
     if name in RESERVED or keyword.iskeyword(name):
@@ -83,7 +83,7 @@ def shorthand(key: str) -> BeforeValidator:
 
 
 T = TypeVar("T")
-Name = Annotated[str, AfterValidator(_name)]
+Name = Annotated[str, AfterValidator(check_name)]
 Label = Annotated[str, AfterValidator(_label)]
 Text = Annotated[str, Field(max_length=500)]
 Number = Annotated[float, Field(ge=-1e100, le=1e100)]

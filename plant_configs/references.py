@@ -65,7 +65,7 @@ def _check_definitions(plant: Plant) -> None:
             publishes_helper = table == "outputs" and name in plant.helpers
             if name in defined and not publishes_helper:
                 raise KeyProblem(f"{table}.{name}", f"is also in [{defined[name]}]; rename one")
-            defined[name] = table
+            defined.setdefault(name, table)
     for name, sensor in plant.measurements.items():
         if name in plant.inputs:
             raise KeyProblem(f"measurements.{name}", "is also in [inputs]; rename one")

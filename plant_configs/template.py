@@ -9,5 +9,9 @@ from plant_configs.loader import read_plant_text
 def starter_text(name: str, like: str | None = None) -> str:
     """The commented starter, or a copy of the plant `like`, under a new name."""
     text = read_plant_text(like) if like else files(__package__).joinpath("starter.txt").read_text()
-    label = re.sub(r"[^A-Za-z0-9_]+", "_", name)[:64] or "my_rig"
-    return re.sub(r"(?m)^name\s*=.*", f'name = "{label}"', text, count=1)
+    return re.sub(r"(?m)^name\s*=.*", f'name = "{as_label(name)}"', text, count=1)
+
+
+def as_label(name: str) -> str:
+    """A file's name, made fit to be a rig's."""
+    return re.sub(r"[^A-Za-z0-9_]+", "_", name)[:64] or "my_rig"

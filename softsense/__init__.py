@@ -20,9 +20,15 @@ _HOMES = {
     "service.settings": ("Settings",),
     "simulator.bench": ("Bench",),
     "softsense.comparing": ("Comparison", "compare"),
+    "softsense.compiling": ("compiled",),
+    "softsense.files": ("save_plant",),
+    "softsense.fitting": ("Fit", "fit"),
+    "softsense.identifying": ("Identification", "identify"),
     "softsense.logs": ("export", "read_log"),
     "softsense.replaying": ("Replay", "replay"),
+    "softsense.reporting": ("report",),
     "softsense.simulating": ("simulate",),
+    "softsense.tuning": ("Tuning", "tune"),
 }
 __all__ = [
     "Analysis",
@@ -31,6 +37,8 @@ __all__ = [
     "Estimate",
     "Estimator",
     "FilterState",
+    "Fit",
+    "Identification",
     "InputError",
     "Log",
     "LogOptions",
@@ -40,16 +48,23 @@ __all__ = [
     "Sample",
     "Service",
     "Settings",
+    "Tuning",
     "analyse",
     "compare",
+    "compiled",
     "dashboard",
     "export",
+    "fit",
+    "identify",
     "load_plant",
     "place",
     "probe",
     "read_log",
     "replay",
+    "report",
+    "save_plant",
     "simulate",
+    "tune",
 ]
 
 if TYPE_CHECKING:
@@ -66,9 +81,15 @@ if TYPE_CHECKING:
     from service.settings import Settings
     from simulator.bench import Bench
     from softsense.comparing import Comparison, compare
+    from softsense.compiling import compiled
+    from softsense.files import save_plant
+    from softsense.fitting import Fit, fit
+    from softsense.identifying import Identification, identify
     from softsense.logs import export, read_log
     from softsense.replaying import Replay, replay
+    from softsense.reporting import report
     from softsense.simulating import simulate
+    from softsense.tuning import Tuning, tune
 else:
 
     def __getattr__(name: str) -> Any:

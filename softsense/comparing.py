@@ -8,7 +8,8 @@ import numpy as np
 
 from drivers.logs.log import LogOptions
 from drivers.logs.units import canonical
-from estimators.estimator import Estimator, Progress, silently
+from estimators.estimator import Estimator
+from estimators.ladder import Progress, silently
 from estimators.noise import correlation
 from estimators.records import Array
 from estimators.scoring import BAND
@@ -16,6 +17,7 @@ from plant_configs.errors import InputError, unknown
 from plant_configs.filtering import KINDS
 from plant_configs.loader import overridden
 from plant_configs.schema import Plant
+from softsense.compiling import compile_function
 from softsense.experiments import bind
 from softsense.files import StrPath
 from softsense.simulating import simulate
@@ -116,7 +118,7 @@ class _Trials:
     error: float
 
     def serve(self, orders: Iterator[tuple[str, int]]) -> Iterator[list[Array]]:
-        estimators = [Estimator(variant) for variant in self.variants.values()]
+        estimators = [Estimator(variant, compile_function) for variant in self.variants.values()]
         for case, seed in orders:
             true = self.plant if case == "nominal" else self._perturbed(seed)
             run = bind(self.plant, simulate(true, self.duration, seed), (), LogOptions())

@@ -26,13 +26,13 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
+    cells = [list(headings), *([cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def _cell(value: object) -> str:
+def cell(value: object) -> str:
     return (
         "-" if value is None else f"{value:.5g}" if isinstance(value, float) else printable(value)
     )

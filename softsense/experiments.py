@@ -1,6 +1,6 @@
 """A log bound to a plant: the samples that the filter may see, and the truth that it may not."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from plant_configs.schema import Output, Plant
 from softsense.files import StrPath
 from softsense.logs import read_log
 
+MAX_LOGS = 100
 LogSource = StrPath | Log | Mapping[str, ArrayLike]
 """A file, a log that has been read, or columns by name."""
 
@@ -63,6 +64,23 @@ def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOpt
     truth = {name: log.numbers(column) for name, column in found.items() if column}
     hidden = {name: quantity(log, plant, name, options) for name in hide}
     return Experiment(log, samples, hidden, truth, late)
+
+
+def bind_all(
+    plant: Plant,
+    logs: LogSource | Sequence[LogSource],
+    hide: Collection[str],
+    options: LogOptions | None,
+) -> list[Experiment]:
+    hide = [hide] if isinstance(hide, str) else hide
+    return [bind(plant, log, hide, options or LogOptions()) for log in several(logs)]
+
+
+def several(logs: LogSource | Sequence[LogSource]) -> Sequence[LogSource]:
+    found = logs if isinstance(logs, Sequence) and not isinstance(logs, str) else [logs]
+    if not 1 <= len(found) <= MAX_LOGS:
+        raise InputError(f"expected 1 to {MAX_LOGS} logs, not {len(found)}")
+    return found
 
 
 def as_log(source: LogSource, options: LogOptions) -> Log:

@@ -9,6 +9,8 @@ import numpy as np
 from pydantic_core import to_json
 
 from plant_configs.errors import InputError
+from plant_configs.loader import read_plant_text
+from plant_configs.schema import Plant
 
 StrPath = str | os.PathLike[str]
 _BLOCK = 20_000  # rows
@@ -65,3 +67,10 @@ def _csv_chunks(columns: Mapping[str, Any]) -> Iterator[str]:
         # The JSON encoder prints floats ten times faster than `repr` does.
         rows = to_json(list(zip(*(c.tolist() for c in cells), strict=True)), inf_nan_mode="null")
         yield rows[2:-2].replace(b"],[", b"\n").translate(None, b'nul"').decode() + "\n"
+
+
+def save_plant(plant: Plant, target: StrPath, like: StrPath | None = None) -> None:
+    """Write a plant file. With `like`, the file or shipped name it came from, comments are kept."""
+    from plant_configs.writer import plant_text
+
+    write_text(target, [plant_text(plant, read_plant_text(like) if like else "")])

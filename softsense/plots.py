@@ -3,15 +3,20 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from estimators.records import Array
+from estimators.scoring import BAND
 from plant_configs.errors import InputError
 from softsense.files import StrPath
 
 if TYPE_CHECKING:
     from softsense.comparing import Comparison
+    from softsense.replaying import Replay
 
 BLUE, ORANGE, INK = "#2563c9", "#d9730d", "#1b2230"
+_PANELS, _POINTS = 11, 6000
 
 
 def plot_comparison(result: "Comparison", path: StrPath) -> None:
@@ -41,3 +46,97 @@ def plot_comparison(result: "Comparison", path: StrPath) -> None:
         figure.savefig(path, dpi=110)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def estimates_figure(run: "Replay") -> Figure:
+    """What has a reference comes first, then parameters, then what has a sensor."""
+    plant, layout = run.plant, run.layout
+    time, label = _time_axis(run)
+    read = {e.text: j for j, e in enumerate(plant.sensor_equations.values())}
+    tested = {name: (key, values) for key, (name, values) in run.references.items()}
+    names = sorted(
+        layout.names, key=lambda n: (n not in tested, n not in plant.parameters, n not in read)
+    )
+    names = names[:_PANELS]
+    figure, panels = _panels(len(names) + bool(layout.inputs), label)
+    for name, axes in zip(names, panels, strict=False):
+        value, band = run.value(name), BAND * run.sd(name)
+        at, low, high = (
+            _thinned(time, value - band)[0],
+            *(_thinned(time, value + s * band)[1] for s in (-1, 1)),
+        )
+        if name in read and np.isfinite(readings := run.part("readings")[:, read[name]]).any():
+            axes.plot(*_thinned(time, readings), ".", color=ORANGE, ms=2.5, label="reading")
+        if name in tested:
+            sparse = np.isfinite(tested[name][1]).mean() < 0.5
+            style = "." if sparse else "-"
+            axes.plot(
+                *_thinned(time, tested[name][1]), style, color=INK, lw=0.8, label=tested[name][0]
+            )
+        axes.plot(*_thinned(time, value), color=BLUE, lw=1.3, label="estimate")
+        if np.isfinite(value).any():  # the first, widest band would flatten all else
+            bottom, top = axes.get_ylim()
+            axes.set_ylim(
+                min(bottom, np.nanquantile(low, 0.1)), max(top, np.nanquantile(high, 0.9))
+            )
+        axes.fill_between(at, low, high, color=BLUE, alpha=0.18, lw=0)
+        unit = layout.values[layout.names.index(name)].unit
+        axes.set_title(
+            f"{name}, {unit}" if unit else name, loc="left", fontsize=10, parse_math=False
+        )
+        axes.legend(fontsize=7, ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97))
+    if layout.inputs:
+        for name, values in zip(layout.inputs[:8], run.part("inputs").T, strict=False):
+            panels[-1].step(*_thinned(time, values), where="post", lw=1, label=name)
+        panels[-1].set_title("inputs", loc="left", fontsize=10)
+        panels[-1].legend(
+            fontsize=7, ncols=8, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97)
+        )
+    return figure
+
+
+def innovations_figure(run: "Replay") -> Figure:
+    (time, label), found = _time_axis(run), dict(list(run.innovations.items())[:_PANELS])
+    figure, panels = _panels(2 * len(found), "")
+    z = dict(
+        zip(run.layout.sensors, (run.part("innovation") / run.part("innovation_sd")).T, strict=True)
+    )
+    for (name, summary), series, lags in zip(found.items(), panels[::2], panels[1::2], strict=True):
+        series.plot(*_thinned(time, z[name]), ".", color=ORANGE, ms=2)
+        series.axhspan(-BAND, BAND, color=BLUE, alpha=0.12, lw=0)
+        series.set_title(f"{name}: reading less prediction, in sd", loc="left", fontsize=10)
+        lags.bar(np.arange(len(summary.autocorrelation)) + 1, summary.autocorrelation, color=ORANGE)
+        lags.axhspan(
+            *BAND / np.sqrt(summary.count) * np.array([-1, 1]), color=BLUE, alpha=0.12, lw=0
+        )
+        lags.set_title("its autocorrelation", loc="left", fontsize=10)
+    panels[-2].set_xlabel(label)
+    panels[-1].set_xlabel("lag, in readings")
+    return figure
+
+
+def _panels(count: int, label: str) -> tuple[Figure, list[Axes]]:
+    down = -(-count // 2)
+    figure = Figure((11, 0.3 + 2.1 * down), layout="constrained")
+    panels = [figure.add_subplot(down, min(count, 2), i + 1) for i in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+    for axes in panels[-2:]:
+        axes.set_xlabel(label)
+    return figure, panels
+
+
+def _time_axis(run: "Replay") -> tuple[Array, str]:
+    seconds = run.part("time").ravel() - run.part("time")[0]
+    size, unit = (3600, "hours") if seconds[-1] > 2e4 else (1, "seconds")
+    return seconds / size, unit
+
+
+def _thinned(time: Array, values: Array) -> tuple[Array, Array]:
+    """A long series as the least and the greatest of each stretch."""
+    if len(time) <= _POINTS:
+        return time, values
+    starts = np.linspace(0, len(time), _POINTS // 2, endpoint=False, dtype=int)
+    extremes = np.column_stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
+    return time[starts].repeat(2), extremes.ravel()

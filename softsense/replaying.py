@@ -3,20 +3,23 @@
 import os
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from drivers.logs.log import LogOptions
-from estimators.estimator import Estimator, Progress, silently
+from estimators.estimator import Estimator
+from estimators.ladder import Progress, silently
 from estimators.late import run_with_late, timely
-from estimators.records import Array, Estimate, Layout, width
-from estimators.scoring import Score, score
+from estimators.records import STATUSES, Array, Estimate, Layout, width
+from estimators.scoring import Innovations, Score, innovations, score
 from estimators.smoothing import smooth as smoothed
 from plant_configs.schema import Plant
 from service.journal_reader import JournalReader, is_journal
-from softsense.experiments import LogSource, bind, exposing
+from softsense.compiling import compile_function
+from softsense.experiments import Experiment, LogSource, bind, exposing
 from softsense.files import StrPath, write_csv
 from softsense.logs import opened_journal
 
@@ -30,6 +33,7 @@ class Replay:
     rows: Array = field(repr=False)
     time: Any = field(repr=False)
     """The log's own: seconds, or datetime64 if it has dates."""
+    source: str
     references: dict[str, tuple[str, Array]] = field(default_factory=dict, repr=False)
     """By hidden measurement or `NAME_true` column: the quantity that it tests, and its values."""
     notes: list[str] = field(default_factory=list)
@@ -60,6 +64,14 @@ class Replay:
             for key, (name, truth) in self.references.items()
             if (found := score(self.value(name), self.sd(name), truth))
         }
+
+    @cached_property
+    def innovations(self) -> dict[str, Innovations]:
+        """Of each sensor that has readings enough, failed ones aside."""
+        z = self.part("innovation") / self.part("innovation_sd")
+        z[self.part("status") == STATUSES.index("failed")] = np.nan
+        found = zip(self.layout.sensors, map(innovations, z.T), strict=True)
+        return {name: summary for name, summary in found if summary}
 
     def columns(self) -> dict[str, Any]:
         """`time`, then `NAME` and `NAME_sd` for everything that the plant publishes."""
@@ -95,25 +107,34 @@ def replay(
             if journal.fingerprints() == {plant.fingerprint()}:
                 return _relive(plant, journal, progress)
     experiment = bind(plant, log, hide, options)
-    exposed, tested = exposing(plant, hide)
+    if from_journal:
+        experiment.log.notes.append(
+            "the journal is replayed from the initial values, not as it ran"
+        )
+    return replay_experiment(plant, experiment, smooth, progress)
+
+
+def replay_experiment(
+    plant: Plant, experiment: Experiment, smooth: bool = False, progress: Progress = silently
+) -> Replay:
+    exposed, tested = exposing(plant, experiment.hidden)
     read = experiment.log
     if smooth:
         samples, own = timely(experiment.samples, (result for _, result in experiment.late))
         rows = smoothed(exposed, samples, progress)[own]
     elif experiment.late:
-        rows = run_with_late(Estimator(exposed), experiment.samples, experiment.late, progress)
+        rows = run_with_late(
+            Estimator(exposed, compile_function), experiment.samples, experiment.late, progress
+        )
     else:
-        estimator = Estimator(exposed)
+        estimator = Estimator(exposed, compile_function)
         _, rows = estimator.run(estimator.initial_state(), experiment.samples, progress)
     references = {name: (tested[name], values) for name, values in experiment.hidden.items()}
     references |= {f"{name}_true": (name, values) for name, values in experiment.truth.items()}
     time: Any = read.start + read.seconds()
     if read.dated:
         time = np.round(time * 1e6).astype("datetime64[us]")
-    notes = list(read.notes)
-    if from_journal:
-        notes.append("the journal is replayed from the initial values, not as it ran live")
-    return Replay(plant, Layout.of(exposed), rows, time, references, notes)
+    return Replay(plant, Layout.of(exposed), rows, time, read.source, references, list(read.notes))
 
 
 def _relive(plant: Plant, journal: JournalReader, progress: Progress) -> Replay:
@@ -138,4 +159,6 @@ def _relive(plant: Plant, journal: JournalReader, progress: Progress) -> Replay:
             stamps.append(step.tick.stamp // 1000)
         progress(len(stamps) / (last - first + 1))
     rows = np.frombuffer(estimates).reshape(len(stamps), -1)
-    return Replay(plant, estimator.layout, rows, np.array(stamps, "datetime64[us]"))
+    return Replay(
+        plant, estimator.layout, rows, np.array(stamps, "datetime64[us]"), str(journal.path)
+    )

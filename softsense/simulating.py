@@ -1,6 +1,6 @@
 """Logs from the simulator."""
 
-from estimators.estimator import Progress, silently
+from estimators.ladder import Progress, silently
 from estimators.records import Array
 from plant_configs.schema import Plant
 from simulator.dynamics import Dynamics

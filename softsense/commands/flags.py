@@ -14,6 +14,9 @@ PlantName = Annotated[str, Argument(metavar="PLANT", help="A plant file, or a sh
 LogPath = Annotated[
     Path, Argument(metavar="LOG", help="CSV or other text, .xlsx, .lvm, TDMS, or a journal.")
 ]
+LogPaths = Annotated[list[Path], Argument(metavar="LOG...", help="One for each run.")]
+PlantOut = Annotated[Path | None, Option(help="Write the plant file.")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with plots.")]
 Set = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Override a dotted key of the plant file."),

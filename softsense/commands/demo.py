@@ -14,7 +14,7 @@ from service.chart import Truth
 from service.server import Service
 from service.settings import Settings
 from simulator.bench import Bench
-from softsense.serving import announce, until_stopped
+from softsense.commands.serving import announce, until_stopped
 
 RIGS = ("heater_mixer", "quadruple_tank")
 

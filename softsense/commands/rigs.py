@@ -1,0 +1,98 @@
+"""Commands on a rig, real or simulated."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+import softsense
+from plant_configs.errors import InputError
+from softsense.commands import flags
+from softsense.commands.flags import (
+    Flags,
+    Json,
+    PlantName,
+    Seed,
+    Set,
+    Speed,
+    taking,
+)
+from softsense.console import print_json, print_table, printable, progress_bar
+
+
+@taking(flags.service_flags)
+def demo(service: Flags, speed: Speed = 10, set_: Set = None) -> None:
+    """Simulate two rigs and serve their estimates."""
+    from softsense.commands.demo import run_demo
+
+    run_demo(softsense.Settings(speed=speed, **service), set_ or (), "data_dir" in service)
+
+
+@taking(flags.service_flags)
+def run(
+    service: Flags,
+    plants: Annotated[list[str], Argument(metavar="PLANT...")],
+    speed: Speed = 1,
+    set_: Set = None,
+) -> None:
+    """Serve estimates of the rigs on the devices in their files."""
+    from plant_configs.loader import load_plants
+    from softsense.commands.serving import run_service
+
+    run_service(load_plants(plants, set_ or ()), softsense.Settings(speed=speed, **service))
+
+
+def sim(
+    plant: PlantName,
+    out: Annotated[Path | None, Option(help="Write a log at full speed instead.")] = None,
+    duration: Annotated[float | None, Option(min=0, help="Seconds of plant time.")] = None,
+    seed: Seed = None,
+    speed: Speed = 1,
+    listen: Annotated[str | None, Option(metavar="HOST", help="Bind sockets here.")] = None,
+    truth: Annotated[Path | None, Option(help="While answering, write the truth as CSV.")] = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Stand in for a rig on its serial line or socket, or write a log of it."""
+    from softsense.commands.serving import run_simulator
+    from softsense.files import check_target, write_csv
+
+    loaded = softsense.load_plant(plant, set_ or ())
+    check_target(out or truth, plant)
+    if out is None:
+        named = [plant, *(word for override in set_ or () for word in ("--set", override))]
+        run_simulator(
+            loaded, named, speed=speed, seed=seed, duration=duration, listen=listen, truth=truth
+        )
+        return
+    if duration is None:
+        raise InputError("--out: needs --duration, in seconds of plant time")
+    with progress_bar("Simulating") as progress:
+        columns = softsense.simulate(loaded, duration, seed, progress)
+    write_csv(out, columns)
+    if json:
+        print_json({"rows": len(columns["time"]), "columns": list(columns)})
+
+
+def probe(plant: PlantName, set_: Set = None, json: Json = False) -> None:
+    """Read each channel once: raw registers, value and status. Exit 1 if any is not ok."""
+    reports = softsense.probe(softsense.load_plant(plant, set_ or ()))
+    if json:
+        print_json({"channels": {report.name: report for report in reports}})
+    else:
+        raws = [
+            " ".join(f"0x{w:04X}" for w in r.raw) if isinstance(r.raw, tuple) else r.raw
+            for r in reports
+        ]
+        rows = [
+            (r.device, r.name, raw, r.value, r.unit, r.status)
+            for r, raw in zip(reports, raws, strict=True)
+        ]
+        print_table(("device", "channel", "raw", "value", "unit", "status"), rows)
+        for report in reports:
+            for remark in filter(None, [report.problem, *report.hints]):
+                print(f"{report.name}: {printable(remark)}")
+    raise Exit(int(any(report.status != "ok" for report in reports)))
+
+
+COMMANDS = (demo, run, sim, probe)
