@@ -135,13 +135,13 @@ def tubular_reactor() -> Iterator[Figure]:
     floor = np.sqrt(np.mean(error[settled] ** 2))
     yield Figure("B at the exit, mol/L", log["product_true"][settled].mean(), 1.2, 0.1)
     minutes = log["time"][np.argmax(error < 1.2 * floor)] / 60
-    yield Figure("minutes until B's profile has settled (at most)", minutes, 5, 5)
-    print(f"<!-- B's profile: RMS error {error[0]:.2f} at first, {floor:.3f} mol/L after 5 min -->")
+    yield Figure("minutes until B's profile has settled, at most", minutes, 5, 5)
+    yield Figure("RMS error left in it by the coarse grid, mol/L", floor, 0, 0.1, False)
 
 
 def liquid_tank() -> Iterator[Figure]:
     yield Figure("gain", analyse(load_plant("liquid_tank")).gain.ravel(), [0.9903, -0.0099], 1e-4)
-    chains = [([[1, a], [0, 1]], f"{c}*x1") for a, c in ((0.1, 2), (0, 2), (0.1, 0))]
+    chains: list[Any] = [([[1, a], [0, 1]], f"{c}*x1") for a, c in ((0.1, 2), (0, 2), (0.1, 0))]
     ranks = [analyse(linear_plant(Phi, sensor, 1)).rank for Phi, sensor in chains]
     yield Figure("rank with a c not 0, a = 0, c = 0", ranks, [2, 1, 0], 0)
 

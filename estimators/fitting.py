@@ -182,10 +182,17 @@ class _Problem:
             return _Descent(start, np.inf, False)
         if not len(start):
             return _Descent(start, float(np.sum(first**2)), True)
+
+        def residuals(z: Array) -> Array:
+            return system(z)[:, -1]
+
+        def jacobian(z: Array) -> Array:
+            return system(z)[:, :-1] * self._scale
+
         found = least_squares(
-            lambda z: system(z)[:, -1],
+            residuals,
             scaled(start),
-            lambda z: system(z)[:, :-1] * self._scale,
+            jacobian,
             (scaled(self._low), scaled(self._high)),
             ftol=tolerance,
             xtol=1e-10,
@@ -223,10 +230,10 @@ class _Problem:
             self._predictors[guided] = predictor
         self._courses, self._predictor = courses, self._predictors[guided]
 
-    def _places(self, run: int) -> Array:
+    def _places(self, run: int) -> list[int]:
         """Among the unknowns: of the free parameters, and of this run's own."""
         count, own = len(self._free), len(self._own)
-        return np.r_[:count, count + run * own : count + (run + 1) * own].astype(int)
+        return [*range(count), *range(count + run * own, count + (run + 1) * own)]
 
     def _state(self, point: Array, run: int) -> Array:
         state = self._model.initial
@@ -244,13 +251,9 @@ class _Problem:
         blocks = [np.column_stack([np.diag(self._prior), self._prior * (point - self.start)])]
         size = self._model.order + 1
         for run, course in enumerate(self._courses):
-            table, square = (
-                self._predictor(self._state(point, run), course),
-                np.full((size, size), np.nan),
-            )
-            if table is not None:
-                square = np.linalg.qr(
-                    np.vstack([table.reshape(-1, size), np.zeros((size, size))]), "r"
-                )
+            square = np.full((size, size), np.nan)
+            if (table := self._predictor(self._state(point, run), course)) is not None:
+                triangle = np.asarray(np.linalg.qr(table.reshape(-1, size), "r"))
+                square[:], square[: len(triangle)] = 0, triangle
             blocks.append(self._widened(square, run))
         return np.vstack(blocks)

@@ -23,7 +23,7 @@ def flow(model: Model, steps: int) -> ca.Function:
     x, u, dt, sd, w = _arguments(ca.MX, model)
     if steps == STIFF:
         end = _implicit(model)(x0=x, p=ca.vertcat(u, dt, w))["xf"]
-        results = [end, ca.jacobian(end, x), ca.jacobian(end, w), 0]
+        results: list[Symbol] = [end, ca.jacobian(end, x), ca.jacobian(end, w), 0]
         disturbed = ca.Function("disturbed", [x, u, dt, w], results)
         return ca.Function("flow", [x, u, dt, sd], list(disturbed(x, u, dt, model.calm)))
     advance = _one_step(model)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimators.estimator import Estimator
 from estimators.ladder import Progress
@@ -20,7 +21,7 @@ class Result:
     value: float
 
 
-def timely(samples: Array, results: Iterable[Result]) -> tuple[Array, Array]:
+def timely(samples: Array, results: Iterable[Result]) -> tuple[Array, NDArray[np.bool]]:
     """The samples as if each result had come when drawn; and which rows are the old ones.
 
     A result joins a sample of exactly its time, and otherwise gets one of its own.
@@ -46,9 +47,9 @@ def run_with_late(
     times, arrivals = samples[:, 0], sorted(arrivals)
     came, drawn = np.array([(row, result.time) for row, result in arrivals]).reshape(-1, 2).T
     # A result belongs to the first row that is not before it.
-    belongs = np.searchsorted(times, drawn)
+    belongs = np.atleast_1d(np.searchsorted(times, drawn))
 
-    def between(start: int, stop: int, now: int) -> tuple[Array, Array]:
+    def between(start: int, stop: int, now: int) -> tuple[Array, NDArray[np.bool]]:
         known = np.flatnonzero((came <= now) & (start <= belongs) & (belongs < stop))
         return timely(samples[start:stop], [arrivals[i][1] for i in known])
 

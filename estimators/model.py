@@ -118,7 +118,7 @@ class Model:
     def of(cls, plant: Plant) -> Self:
         (x, states), (u, inputs) = named_symbols(plant.estimated), named_symbols(plant.inputs)
         w, disturbing = named_symbols(disturbances(plant))
-        free = ca.vertcat(*(states.get(name, symbol) for name, symbol in disturbing.items()))
+        free = ca.SX(column(states.get(name, symbol) for name, symbol in disturbing.items()))
         motions, y, z = equations(plant, disturbing | states | inputs)
         # An estimated parameter fluctuates about its estimate, any other about its value.
         centre = ca.SX(column(states.get(n, plant.parameters[n].value) for n in disturbing))

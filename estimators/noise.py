@@ -51,7 +51,7 @@ class Noise:
     @classmethod
     def of(cls, plant: Plant, sizes: Symbol) -> Self:
         disturbing, blocks = disturbances(plant), plant.covariance
-        groups = [
+        groups: list[tuple[Covariance | None, Collection[str]]] = [
             (blocks.process, plant.estimated),
             (blocks.measurements, plant.measurements),
             (None, disturbing),

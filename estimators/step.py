@@ -126,7 +126,7 @@ def _wander(model: Model, variance: Symbol, wander: Symbol, dt: Symbol) -> Symbo
         return wander * dt
     rate = ca.densify(ca.diag(wander))[capped]
     ceiling = model.initial_sd[capped] ** 2 + rate * DRIFT_PERIODS * plant.period
-    seconds = ca.repmat(dt, model.order, 1)
+    seconds: Symbol = ca.repmat(dt, model.order, 1)
     seconds[capped] = ca.fmin(dt, ca.fmax(ceiling - variance[capped], 0) / ca.fmax(rate, 1e-300))
     if wander.sparsity().is_diag():
         return wander * ca.diag(seconds)

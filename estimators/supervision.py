@@ -126,4 +126,5 @@ def _judge(
 
 def quality(fused: Symbol, out: Symbol, held: Symbol) -> Symbol:
     """An index into QUALITIES."""
-    return ca.if_else(ca.sum1(fused) > 0, ca.sum1(out) + ca.sum1(held) > 0, 2)
+    anything_out = ca.sum1(column([out, held])) > 0
+    return ca.if_else(ca.sum1(column([fused])) > 0, anything_out, 2)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 
 from estimators.estimator import kalman_filter
 from estimators.ladder import Compiler, Progress
@@ -99,7 +100,8 @@ class Tuner:
             pull = np.sum((moved - moved.mean()) ** 2) / (2 * _PULL**2) if len(moved) else 0
             return self.cost(rest + np.exp(2 * logs) @ effects) + float(pull)
 
-        logs = _minimum(cost, np.maximum(start, low), low, start + _REACH, process)
+        enough = 0.003 + 3e-6 * sum(map(len, self._rows))
+        logs = _minimum(cost, np.maximum(start, low), low, start + _REACH, process, enough)
         least = cost(logs)
         return np.exp(logs), np.array(
             [cost(logs - np.log(3) * e) - least for e in np.eye(len(logs))]
@@ -107,9 +109,18 @@ class Tuner:
 
 
 def _minimum(
-    cost: Callable[[Array], float], x: Array, low: Array, high: Array, together: Array
+    cost: Callable[[Array], float],
+    x: Array,
+    low: Array,
+    high: Array,
+    together: Array,
+    enough: float,
 ) -> Array:
     """Far from its place a logarithm has no slope to follow, so leaps alternate with descents."""
+
+    def scaled(point: Array, base: float, size: float) -> float:
+        return (cost(point) - base) / size
+
     least = cost(x)
     for round_ in range(4):
         before = least
@@ -117,17 +128,13 @@ def _minimum(
             for trial in np.clip(x + np.outer(_LEAPS, direction), low, high):
                 if (found := cost(trial)) < least:
                     x, least = trial, found
-        if round_ and least > before - 0.5:
+        if round_ and least > before - 100 * enough:
             break
         # Scaled so that the first step, which is one gradient long, stays sensible.
         size = max(1.0, max(abs(cost(x + 0.01 * e) - least) for e in np.eye(len(x))) / 0.01)
-        descent = minimize(
-            lambda z, size=size, least=least: (cost(z) - least) / size,  # type: ignore[misc]
-            x,
-            method="L-BFGS-B",
-            bounds=list(zip(low, high, strict=True)),
-            options={"eps": 1e-4, "ftol": 2e-3 / size, "gtol": 1e-2 / size, "maxiter": 60},
-        )
+        options: Any = {"eps": 1e-4, "ftol": enough / size, "gtol": 1e-2 / size, "maxiter": 60}
+        bounds = Bounds(low, high)
+        descent = minimize(scaled, x, (least, size), "L-BFGS-B", bounds=bounds, options=options)
         if (found := cost(descent.x)) < least:
             x, least = descent.x, found
     return x

@@ -37,7 +37,8 @@ def _transform(
     n = x.shape[0]
     reach, around = math.sqrt(n) * ca.densify(root), ca.repmat(x, 1, n)
     points = ca.horzcat(x, around + reach, around - reach)
-    centre, plus, minus = ca.horzsplit(f(points), [0, 1, n + 1, 2 * n + 1])
+    images = f(points)
+    centre, plus, minus = images[:, 0], images[:, 1 : n + 1], images[:, n + 1 :]
     bend = (plus + minus) / 2 - ca.repmat(centre, 1, n)
     shift = ca.sum2(bend) / n
     bend -= ca.repmat(shift, 1, n)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -104,7 +105,7 @@ def chart(
         gaps = 1 + np.flatnonzero(np.diff(times) > 5 * interval + 1)
 
     def series(names: Iterable[str], columns: Iterable[Array]) -> dict[str, Series]:
-        broken = (np.insert(column, gaps, np.nan).tolist() for column in columns)
+        broken: Iterable[Any] = (np.insert(column, gaps, np.nan).tolist() for column in columns)
         return dict(zip(names, broken, strict=True))
 
     parts = layout.estimate

@@ -122,4 +122,5 @@ class TruePlant:
 def _root(block: Covariance | None, sd: dict[str, float]) -> Array:
     """What turns independent unit noise into noise of these sizes and correlations."""
     sizes, directions = np.linalg.eigh(correlation(block, sd))
-    return np.diag(list(sd.values())) @ (directions * np.sqrt(sizes.clip(0))) @ directions.T
+    root: Array = (directions * np.sqrt(sizes.clip(0))) @ directions.T
+    return np.asarray(np.diag(list(sd.values())) @ root)

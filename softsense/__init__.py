@@ -23,7 +23,8 @@ _HOMES = {
     "softsense.compiling": ("compiled",),
     "softsense.files": ("save_plant",),
     "softsense.fitting": ("Fit", "fit"),
-    "softsense.identifying": ("Identification", "identify"),
+    "softsense.identifying.request": ("identify",),
+    "softsense.identifying.result": ("Identification",),
     "softsense.logs": ("export", "read_log"),
     "softsense.replaying": ("Replay", "replay"),
     "softsense.reporting": ("report",),
@@ -84,7 +85,8 @@ if TYPE_CHECKING:
     from softsense.compiling import compiled
     from softsense.files import save_plant
     from softsense.fitting import Fit, fit
-    from softsense.identifying import Identification, identify
+    from softsense.identifying.request import identify
+    from softsense.identifying.result import Identification
     from softsense.logs import export, read_log
     from softsense.replaying import Replay, replay
     from softsense.reporting import report

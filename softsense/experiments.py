@@ -1,7 +1,7 @@
 """A log bound to a plant: the samples that the filter may see, and the truth that it may not."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,6 +81,19 @@ def several(logs: LogSource | Sequence[LogSource]) -> Sequence[LogSource]:
     if not 1 <= len(found) <= MAX_LOGS:
         raise InputError(f"expected 1 to {MAX_LOGS} logs, not {len(found)}")
     return found
+
+
+def started_known(plant: Plant, experiment: Experiment, seconds: float | None) -> Experiment:
+    """With the hidden sensors shown to the filter for so long, as for a known initial level."""
+    if seconds is None:
+        return experiment
+    samples, names = experiment.samples.copy(), ["time", *plant.inputs, *plant.measurements]
+    early, hidden = samples[:, 0] <= samples[0, 0] + seconds, {}
+    for name, values in experiment.hidden.items():
+        if name in plant.measurements:
+            samples[early, names.index(name)] = values[early]
+        hidden[name] = np.where(early, np.nan, values)
+    return replace(experiment, samples=samples, hidden=hidden)
 
 
 def as_log(source: LogSource, options: LogOptions) -> Log:

@@ -6,7 +6,7 @@ from typing import Any
 
 from softsense.console import print_json, print_notes, print_table, printable
 from softsense.fitting import Fit
-from softsense.identifying import Identification
+from softsense.identifying.result import Identification
 from softsense.replaying import Replay
 from softsense.tuning import Tuning
 from softsense.verdicts import verdict

@@ -19,7 +19,7 @@ from estimators.smoothing import smooth as smoothed
 from plant_configs.schema import Plant
 from service.journal_reader import JournalReader, is_journal
 from softsense.compiling import compile_function
-from softsense.experiments import Experiment, LogSource, bind, exposing
+from softsense.experiments import Experiment, LogSource, bind, exposing, started_known
 from softsense.files import StrPath, write_csv
 from softsense.logs import opened_journal
 
@@ -89,6 +89,7 @@ def replay(
     log: LogSource,
     *,
     hide: Collection[str] = (),
+    hide_after: float | None = None,
     options: LogOptions | None = None,
     smooth: bool = False,
     progress: Progress = silently,
@@ -96,7 +97,8 @@ def replay(
     """Run the plant's estimator over a log. Raises InputError.
 
     On a journal that this very filter wrote, the result is the live run's, bit for bit.
-    With `smooth`, each estimate also uses the readings after it.
+    With `smooth`, each estimate also uses the readings after it. Sensors to `hide` are
+    seen for the first `hide_after` seconds.
     """
     hide = [hide] if isinstance(hide, str) else hide
     options = options or LogOptions()
@@ -106,7 +108,7 @@ def replay(
         with opened_journal(log) as journal:
             if journal.fingerprints() == {plant.fingerprint()}:
                 return _relive(plant, journal, progress)
-    experiment = bind(plant, log, hide, options)
+    experiment = started_known(plant, bind(plant, log, hide, options), hide_after)
     if from_journal:
         experiment.log.notes.append(
             "the journal is replayed from the initial values, not as it ran"

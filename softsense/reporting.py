@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
@@ -46,7 +47,7 @@ def _page(found: Findings, runs: list[Replay]) -> Iterator[str]:
     yield from (_table(*table) for table in found.tables)
     for run in runs:
         model_alone = run.plant.estimator.kind == "open-loop"
-        yield f"<h2>{escape(run.source)}{', the model alone' * model_alone}</h2>"
+        yield f"<h2>{escape(Path(run.source).name)}{', the model alone' * model_alone}</h2>"
         yield _list([*(() if model_alone else verdict(run)), *run.notes])
         yield _image(estimates_figure(run), "Estimates with their 95 % bands, and readings")
         if run.innovations:

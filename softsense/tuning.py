@@ -16,7 +16,7 @@ from plant_configs.errors import InputError
 from plant_configs.loader import overridden
 from plant_configs.schema import Plant, initial_sd
 from softsense.compiling import compile_function
-from softsense.experiments import Experiment, LogSource, bind_all, exposing
+from softsense.experiments import Experiment, LogSource, bind_all, exposing, started_known
 from softsense.replaying import Replay, replay_experiment
 
 MAX_KNOBS = 60
@@ -48,15 +48,19 @@ def tune(
     logs: LogSource | Sequence[LogSource],
     *,
     reference: Collection[str] = (),
+    hide_after: float | None = None,
     trust_only: bool = False,
     options: LogOptions | None = None,
     progress: Progress = silently,
 ) -> Tuning:
     """The noise under which the logs are most likely. Raises InputError.
 
-    A `reference` is withheld from the filter, and its bands are made honest about it.
+    A `reference` is withheld from the filter, from the start or `hide_after` seconds, and the
+    bands are made honest about it.
     """
-    experiments = bind_all(plant, logs, reference, options)
+    experiments = [
+        started_known(plant, e, hide_after) for e in bind_all(plant, logs, reference, options)
+    ]
     runs, first = [experiment.timely for experiment in experiments], 1 + len(plant.inputs)
     if min(np.isfinite(run[:, first:]).sum() for run in runs) < 20:
         raise InputError(

@@ -23,7 +23,9 @@ class Regression:
     bias: Array | None = None
 
     def __call__(self, x: Array) -> Array:
-        features = x if self.inner is None else np.tanh(x @ self.inner.T + self.bias)
+        features = (
+            x if self.inner is None or self.bias is None else np.tanh(x @ self.inner.T + self.bias)
+        )
         return self.offset + features @ self.weights
 
 

@@ -24,7 +24,7 @@ def subspace(u: Array, y: Array, order: int | None) -> InnovationModel:
     """With no `order`: the lowest that fits about as well as any with a singular value."""
     strengths, x = _states(_standard(u), _standard(y), order)
     shown = strengths[:20].tolist()
-    orders = range(1, min(np.count_nonzero(strengths > 1e-3 * strengths[0]), MAX_SUGGESTED) + 1)
+    orders = range(1, min(int(np.sum(strengths > 1e-3 * strengths[0])), MAX_SUGGESTED) + 1)
     u, y = u[-len(x) :], y[-len(x) :]
     models = [
         replace(_model(x[:, :n], u, y), singular_values=shown)
@@ -81,7 +81,7 @@ def _model(x: Array, u: Array, y: Array) -> InnovationModel:
     reading = np.linalg.lstsq(np.hstack([x, one]), y)[0]
     e = y - np.hstack([x, one]) @ reading
     causes = np.hstack([x, u, one])[:-1]
-    motion = np.linalg.lstsq(causes, x[1:])[0]
+    motion = np.asarray(np.linalg.lstsq(causes, x[1:])[0], float)
     Phi, C = motion[:n].T, reading[:n].T
     # The Riccati equation gives a predictor that is stable even where Phi is not.
     joint = np.cov(np.hstack([x[1:] - causes @ motion, e[:-1]]).T)

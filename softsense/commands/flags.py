@@ -28,6 +28,10 @@ Hide = Annotated[
     list[str] | None,
     Option(metavar="NAME", help="Withhold a measurement, and score the estimate against it."),
 ]
+HideAfter = Annotated[
+    float | None,
+    Option(min=0, metavar="SECONDS", help="Let the filter see it for this long first."),
+]
 Flags = dict[str, Any]
 
 

@@ -11,6 +11,7 @@ from softsense.commands import flags
 from softsense.commands.flags import (
     Flags,
     Hide,
+    HideAfter,
     Json,
     LogPath,
     LogPaths,
@@ -40,6 +41,7 @@ def replay(
     log: LogPath,
     out: Annotated[Path | None, Option(help="Write the estimates as CSV.")] = None,
     hide: Hide = None,
+    hide_after: HideAfter = None,
     smooth: Annotated[bool, Option("--smooth", help="Use later readings too.")] = False,
     report: Report = None,
     set_: Set = None,
@@ -54,7 +56,13 @@ def replay(
     check_target(report, plant, log)
     with progress_bar("Replaying") as progress:
         result = softsense.replay(
-            loaded, log, hide=flags.names(hide), options=options, smooth=smooth, progress=progress
+            loaded,
+            log,
+            hide=flags.names(hide),
+            options=options,
+            smooth=smooth,
+            hide_after=hide_after,
+            progress=progress,
         )
         if out:
             result.write(out)
@@ -112,6 +120,7 @@ def tune(
         list[str] | None,
         Option("--reference", "--hide", metavar="NAME", help="Logged only to calibrate against."),
     ] = None,
+    hide_after: HideAfter = None,
     trust_only: Annotated[bool, Option("--trust-only", help="Tune that one factor alone.")] = False,
     out: PlantOut = None,
     report: Report = None,
@@ -126,6 +135,7 @@ def tune(
             loaded,
             logs,
             reference=flags.names(reference),
+            hide_after=hide_after,
             trust_only=trust_only,
             options=softsense.LogOptions(**reading),
             progress=progress,

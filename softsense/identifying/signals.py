@@ -51,7 +51,7 @@ def signals(log: Log, wanted: Sequence[str], flag: str, options: LogOptions) -> 
 
 def at_times(signal: Signal, times: Array) -> Array:
     """The latest value at each time."""
-    return signal.values[(np.searchsorted(signal.time, times, "right") - 1).clip(0)]
+    return signal.values.take((np.searchsorted(signal.time, times, "right") - 1).clip(0))
 
 
 def on_a_grid(

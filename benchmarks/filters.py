@@ -1,0 +1,125 @@
+"""The estimators against their peers, which must reach the same estimates."""
+
+import ctypes
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.timing import Rows, fastest
+from estimators.records import Array
+from plant_configs.loader import overridden
+from softsense import Estimator, FilterState, Plant, Sample, compiled, simulate
+
+
+def logged(plant: Plant, steps: int) -> tuple[Array, Array]:
+    """Packed samples for softsense, with no reading at time 0; and the same as the peers' rows."""
+    log, inputs = simulate(plant, min(steps, 2400), 0), len(plant.inputs)
+    table = np.column_stack([log[name] for name in ("time", *plant.inputs, *plant.measurements)])
+    if steps >= len(table):  # too long to wait for the simulator: at rest, with fresh noise
+        noise = [0] * (1 + inputs) + [sensor.noise for sensor in plant.measurements.values()]
+        still = simulate(
+            overridden(plant, {"simulation.inputs": {}, "simulation.noise": False}), 2400, 0
+        )
+        row = [
+            0,
+            *(still[n][-1] for n in plant.inputs),
+            *(still[f"{n}_true"][-1] for n in plant.measurements),
+        ]
+        table = row + np.random.default_rng(0).normal(size=(steps + 1, len(row))) * noise
+        table[:, 0] = np.arange(steps + 1)
+    table[0, 1 + inputs :] = np.nan
+    return table, np.hstack([table[:-1, 1 : 1 + inputs], table[1:, 1 + inputs :]])
+
+
+def stepping(estimator: Estimator, table: Array) -> Callable[[], FilterState]:
+    """Through `step`, one Sample at a time."""
+    layout, split = estimator.layout, 1 + len(estimator.layout.inputs)
+    samples = [
+        Sample(
+            row[0],
+            dict(zip(layout.inputs, row[1:], strict=False)),
+            dict(zip(layout.sensors, row[split:], strict=True)),
+        )
+        for row in table.tolist()
+    ]
+
+    def run() -> FilterState:
+        state = estimator.initial_state()
+        for sample in samples:
+            state, _ = estimator.step(state, sample)
+        return state
+
+    return run
+
+
+def steps() -> Rows:
+    for problem, targets in (
+        (peers.heater(), (12, 0)),
+        (peers.chain(20), (6, 15)),
+        (peers.chain(80), (2, 4)),
+    ):
+        (table, rows), n = logged(problem.plant, 1000), len(problem.plant.estimated)
+        plain, native = (stepping(make(problem.plant), table) for make in (Estimator, compiled))
+        others = {"FilterPy": partial(peers.with_filterpy(problem), rows)}
+        others |= {"do-mpc": partial(peers.with_do_mpc(problem), rows)} if n == 4 else {}
+        for theirs in (native().mean, *(other() for other in others.values())):
+            np.testing.assert_allclose(plain().mean, theirs, rtol=1e-9)
+        took = fastest({"no compiler": plain, "compiled": native, **others})
+        cases = [("no compiler", "FilterPy", targets[0])]
+        cases.append(
+            ("no compiler", "do-mpc", 100) if n == 4 else ("compiled", "FilterPy", targets[1])
+        )
+        for ours, peer, target in cases:
+            ratio = took[peer] / took[ours]
+            measured = f"{ratio:.1f}x ({took[ours] * 1e3:.1f} against {took[peer] * 1e3:.0f} us)"
+            yield f"EKF step, {n} states, {ours}", f"{target}x {peer}", measured, ratio >= target
+
+
+def batch() -> Rows:
+    problem, count = peers.heater(), 200_000
+    (table, rows), estimator, out = (
+        logged(problem.plant, count),
+        compiled(problem.plant),
+        np.empty((count, 8)),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name("heater_ekf.c"), Path(folder, "ekf.so")
+        subprocess.run(["cc", "-O3", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
+        by_hand = ctypes.CDLL(str(library)).filter
+    by_hand.argtypes = [ctypes.c_void_p, ctypes.c_long, ctypes.c_void_p]
+    ours, jax = (
+        partial(estimator.run, estimator.initial_state(), table),
+        partial(peers.with_jax(problem), rows),
+    )
+    took = fastest(
+        {"ours": ours, "C": lambda: by_hand(rows.ctypes.data, count, out.ctypes.data), "JAX": jax}
+    )
+    for theirs in (out[-1, :4], jax()):
+        np.testing.assert_allclose(ours()[0].mean, theirs, rtol=1e-9)
+    each = {name: f"{seconds / count * 1e6:.2f}" for name, seconds in took.items()}
+    for peer, target, limit in (
+        ("C", "at most 4x the time of hand-written C", 4),
+        ("JAX", "less time than a JAX scan", 1),
+    ):
+        ratio = took["ours"] / took[peer]
+        measured = f"{ratio:.2f}x ({each['ours']} against {each[peer]} us)"
+        yield "Batch in memory, 4 states, compiled", target, measured, ratio <= limit
+
+
+def moving_horizon() -> Rows:
+    problem, start, count = peers.heater(), 600, 300
+    estimator = Estimator(overridden(problem.plant, {"estimator.kind": "mhe"}))
+    table, rows = logged(problem.plant, start + count)
+    settled, _ = estimator.run(estimator.initial_state(), table[: start + 1])
+    ours = partial(estimator.run, settled, table[start + 1 :])
+    theirs = partial(peers.with_do_mpc_mhe(problem, settled.mean, settled.covariance), rows[start:])
+    took, final = fastest({"ours": ours, "do-mpc": theirs}, 3), ours()[0]
+    apart = float(np.max(abs(final.mean - theirs()) / np.sqrt(np.diag(final.covariance))))
+    ratio, (a, b) = took["do-mpc"] / took["ours"], (f"{t / count * 1e3:.2f}" for t in took.values())
+    measured = f"{ratio:.1f}x ({a} against {b} ms; estimates {apart:.1f} sd apart)"
+    yield "MHE, 4 states, horizon 10", "10x do-mpc", measured, ratio >= 10
