@@ -35,19 +35,17 @@ SECOND_RECORD = LogOptions(period=4, map={"u": "uVal", "y": "yVal"})
 Scores = Iterator[tuple[str, Score]]
 
 
-def calibrated(plant: Plant, logs: list[Path], free: list[str], **tuning: Any) -> Plant:
+def calibrated(
+    plant: Plant, logs: list[Path], part: list[Any], free: list[str], **tuning: Any
+) -> Plant:
     """Noise tuned on a model's own fitting data is too small for any other run.
 
-    So it is tuned with parameters that saw only the first two thirds of each log.
+    So it is tuned with parameters that were fitted to only a `part` of the logs. The tanks'
+    heads are kept, as that part has no full upper tank to show them.
     """
-    beginnings = []
-    for log in map(read_log, logs):
-        rows = 2 * len(log.lines) // 3
-        columns = {column.name: column.values[:rows] for column in log.columns[1:]}
-        beginnings.append({"time": log.seconds()[:rows]} | columns)
-    tuned = tune(fit(plant, beginnings, free, starts=1).plant, logs, **tuning).plant
-    # The fit weighs each sensor by its noise, which is to stay as first guessed.
     final = fit(plant, logs, free, starts=1).plant
+    partial = fit(final, part, [name for name in free if name not in ("o3", "o4")], starts=1).plant
+    tuned = tune(partial, logs, **tuning).plant
     settings = tuned.written.model_dump(exclude_unset=True)
     changes = {"states": settings["states"], "measurements": settings["measurements"]}
     changes |= {
@@ -64,13 +62,15 @@ def refit(data: Path) -> None:
         plant = load_plant(guess := GUESSES / f"{name}.toml")
         free = [n for n, p in plant.parameters.items() if not p.estimate and not p.fluctuation]
         if name == "byu_tclab":
-            plant = calibrated(plant, [data / "tclab/byu_mimo_1s.txt"], free, reference=["T2"])
+            read = read_log(log := data / "tclab/byu_mimo_1s.txt")
+            beginning = {column.name: column.values[:400] for column in read.columns}
+            plant = calibrated(plant, [log], [beginning], free, reference=["T2"])
         elif name == "cascaded_tanks":
             log, options = data / "cascaded_tanks/dataBenchmark.csv", LogOptions(period=4)
             plant = fit(plant, log, free, keep_initial=True, options=options).plant
         else:
             logs = [data / f"quadruple_tank/usp_{run}.tdms" for run in TANK_FITTING]
-            plant = calibrated(plant, logs, free, reference=UPPER, hide_after=1)
+            plant = calibrated(plant, logs, logs[1::2], free, reference=UPPER, hide_after=1)
         save_plant(plant, EXAMPLES / guess.name, like=guess)
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from estimators.records import Array
 
+_SURVEYED = 5000  # rows
+
 
 @dataclass(frozen=True)
 class InnovationModel:
@@ -44,16 +46,22 @@ class InnovationModel:
         return self.y0 + states @ self.C.T
 
     def start(self, u: Array, y: Array) -> Array:
-        """The initial state that predicts the first rows best."""
-        u, y, n = u[:300], y[:300], len(self.Phi)
-        miss = y - self.outputs(self.states(np.zeros(n), u, y))
-        effects = [self.C]
-        for _ in y[1:]:
+        """The initial state that predicts the first rows best.
+
+        The predictor forgets some directions too fast to see them, though a free run does not.
+        So the state is also held to the range that it keeps to later on.
+        """
+        n = len(self.Phi)
+        path = self.states(np.zeros(n), u[:_SURVEYED], y[:_SURVEYED])
+        miss, later = y[:_SURVEYED] - self.outputs(path), slice(len(path) // 10, None)
+        noise = np.maximum(miss[later].std(axis=0), 1e-9 * y.std(axis=0))
+        centre, spread = path[later].mean(axis=0), 4 * np.atleast_2d(np.cov(path[later].T))
+        effects = [self.C / noise[:, None]]
+        for _ in miss[1:300]:
             effects.append(effects[-1] @ (self.Phi - self.L @ self.C))
-        size = np.tile(np.where(y.std(axis=0) > 0, y.std(axis=0), 1), len(y))
-        return np.asarray(
-            np.linalg.lstsq(np.vstack(effects) / size[:, None], miss.ravel() / size, 1e-8)[0]
-        )
+        H, z = np.vstack(effects), (miss[:300] / noise).ravel()
+        move = np.linalg.solve(np.eye(n) + spread @ H.T @ H, spread @ H.T @ (z - H @ centre))
+        return np.asarray(centre + move)
 
 
 def lagged(signals: Array, lags: range, first: int) -> Array:
@@ -61,3 +69,19 @@ def lagged(signals: Array, lags: range, first: int) -> Array:
     return np.hstack(
         [signals[first - lag : len(signals) - lag] for lag in lags] or [signals[first:, :0]]
     )
+
+
+def input_blur(error: float) -> float:
+    """How much white noise to suppose on the inputs, given a one-step error; both relative.
+
+    A smooth input says nothing about fast changes, where plain least squares then invents huge
+    gains. This holds them down, and is too small to matter where the input has steps.
+    """
+    return min(3 * error, 0.02)
+
+
+def regressed(causes: Array, effects: Array, blur: Array) -> Array:
+    """Least squares, as if each cause had white noise of that size on it."""
+    causes = np.vstack([causes, np.diag(blur * np.sqrt(len(causes)))])
+    effects = np.pad(effects, ((0, len(blur)), (0, 0)))
+    return np.asarray(np.linalg.lstsq(causes, effects, rcond=1e-10)[0], float)

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
-from estimators.identification.innovation import InnovationModel, lagged
+from estimators.identification.innovation import InnovationModel, input_blur, lagged
 from estimators.records import Array
 
 FAMILIES = {"arx": "ab", "armax": "abc", "bj": "bcdf"}
@@ -55,6 +55,7 @@ class _Structure:
         self._u, self._y, self._delay = u, y, delay
         self._sizes = {letter: degrees.get(letter, 0) for letter in "abcdf"}
         self._sizes |= {"b": self._sizes["b"] * u.shape[1], "offset": 1}
+        self._blur = 0.0
         a, c, d, f = (self._sizes[letter] for letter in "acdf")
         self._memory = max(a + f + d, c + f, degrees["b"] + delay - 1 + d)
 
@@ -68,6 +69,8 @@ class _Structure:
             inputs = [lagged(column[:, None], delays, first) for column in u.T]
             causes = np.hstack([-lagged(y, range(1, order + 1), first), *inputs, y[first:] ** 0])
             guess = np.linalg.lstsq(causes, y[first:, 0])[0]
+            if not smoothing:
+                self._blur = input_blur(float((y[first:, 0] - causes @ guess).std()))
             start = {name: np.zeros(size) for name, size in self._sizes.items()}
             start["b"] = guess[order:-1]
             if self._sizes["f"]:
@@ -97,7 +100,7 @@ class _Structure:
         )
         head = errors[: len(free)]
         head -= free @ np.linalg.lstsq(free, head)[0]
-        return np.asarray(errors, float)
+        return np.concatenate([errors, self._blur * np.sqrt(len(errors)) * p["b"].ravel()])
 
 
 def _stable(polynomial: Array) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from estimators.identification.innovation import InnovationModel, lagged
+from estimators.identification.innovation import InnovationModel, input_blur, lagged, regressed
 from estimators.records import Array
 
 MAX_SUGGESTED = 10
@@ -52,9 +52,10 @@ def _states(u: Array, y: Array, order: int | None) -> tuple[Array, Array]:
         lags = max(min(most, count // (8 * both)), least)
         past, now = lagged(np.hstack([u, y]), range(1, lags + 1), lags), y[lags:]
         past, now = past - past.mean(axis=0), now - now.mean(axis=0)
-        markov = np.linalg.lstsq(past, now, rcond=1e-10)[0].T
-        if (now - past @ markov.T).std() < _NOISELESS:  # a longer past would only fit nonlinearity
+        error = float((now - past @ regressed(past, now, np.zeros(lags * both))).std())
+        if error < _NOISELESS:  # a longer past would only fit nonlinearity
             break
+    markov = regressed(past, now, np.tile(np.arange(both) < m, lags) * input_blur(error)).T
 
     # The prediction i steps on: the past's direct share, and its share through the outputs between.
     future: list[Array] = []
@@ -81,7 +82,7 @@ def _model(x: Array, u: Array, y: Array) -> InnovationModel:
     reading = np.linalg.lstsq(np.hstack([x, one]), y)[0]
     e = y - np.hstack([x, one]) @ reading
     causes = np.hstack([x, u, one])[:-1]
-    motion = np.asarray(np.linalg.lstsq(causes, x[1:])[0], float)
+    motion = regressed(causes, x[1:], np.r_[np.zeros(n), u[0] ** 0 * input_blur(e.std()), 0])
     Phi, C = motion[:n].T, reading[:n].T
     # The Riccati equation gives a predictor that is stable even where Phi is not.
     joint = np.cov(np.hstack([x[1:] - causes @ motion, e[:-1]]).T)
