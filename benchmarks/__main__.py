@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 
 # On matrices this small, more threads only slow the peers down.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -20,6 +21,7 @@ BENCHMARKS = (
     serving.week_of_history,
     serving.replug,
 )
+warnings.simplefilter("ignore", FutureWarning)  # from do-mpc
 known = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
 if not known.keys() >= set(sys.argv[1:]):
     sys.exit(f"choose from {', '.join(known)}")

@@ -66,14 +66,19 @@ def steps() -> Rows:
         (table, rows), n = logged(problem.plant, 1000), len(problem.plant.estimated)
         plain, native = (stepping(make(problem.plant), table) for make in (Estimator, compiled))
         others = {"FilterPy": partial(peers.with_filterpy(problem), rows)}
-        others |= {"do-mpc": partial(peers.with_do_mpc(problem), rows)} if n == 4 else {}
+        if n == 4:
+            others["hand-tuned FilterPy"] = partial(
+                peers.with_filterpy(peers.heater(tuned=True)), rows
+            )
+            others["do-mpc"] = partial(peers.with_do_mpc(problem), rows)
         for theirs in (native().mean, *(other() for other in others.values())):
             np.testing.assert_allclose(plain().mean, theirs, rtol=1e-9)
         took = fastest({"no compiler": plain, "compiled": native, **others})
         cases = [("no compiler", "FilterPy", targets[0])]
-        cases.append(
-            ("no compiler", "do-mpc", 100) if n == 4 else ("compiled", "FilterPy", targets[1])
-        )
+        if n == 4:
+            cases += [("no compiler", "hand-tuned FilterPy", 12), ("no compiler", "do-mpc", 100)]
+        else:
+            cases.append(("compiled", "FilterPy", targets[1]))
         for ours, peer, target in cases:
             ratio = took[peer] / took[ours]
             measured = f"{ratio:.1f}x ({took[ours] * 1e3:.1f} against {took[peer] * 1e3:.0f} us)"

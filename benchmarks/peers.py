@@ -54,8 +54,8 @@ def heater_rates(x: Any, u: Any) -> list[Any]:
     return [F1 / V1 * (303.15 - T1) + x[3] * heating, draining, mixing / (h * AREA), 0 * T1]
 
 
-def _heater_jacobian(x: Array, u: Array) -> Array:
-    (heating, F2), (T1, h, T2, _) = _drives(u.tolist()), x.tolist()
+def _heater_jacobian(x: Any, u: Any) -> Array:
+    (heating, F2), (T1, h, T2, _) = _drives(u), x
     by_level = -(F1 * (T1 - T2) + F2 * (303.15 - T2)) / (h * h * AREA)
     return np.array(
         [
@@ -67,11 +67,16 @@ def _heater_jacobian(x: Array, u: Array) -> Array:
     )
 
 
-def heater() -> Problem:
+def heater(tuned: bool = False) -> Problem:
+    """`tuned` does the arithmetic on Python's floats, which is faster than on NumPy's."""
+    if not tuned:
+        return Problem(
+            load_plant("heater_mixer"), lambda x, u: np.array(heater_rates(x, u)), _heater_jacobian
+        )
     return Problem(
         load_plant("heater_mixer"),
         lambda x, u: np.array(heater_rates(x.tolist(), u.tolist())),
-        _heater_jacobian,
+        lambda x, u: _heater_jacobian(x.tolist(), u.tolist()),
     )
 
 

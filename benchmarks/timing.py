@@ -8,7 +8,7 @@ Row = tuple[str, str, str, bool]
 Rows = Iterator[Row]
 
 
-def fastest(contenders: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
+def fastest(contenders: Mapping[str, Callable[[], object]], rounds: int = 9) -> dict[str, float]:
     """Seconds. The contenders take turns, so that a busy moment hits all alike."""
     best = dict.fromkeys(contenders, float("inf"))
     for _ in range(rounds):

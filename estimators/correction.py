@@ -27,5 +27,12 @@ def innovation_solver(m: int) -> ca.Function:
 
 def joseph(P: Symbol, PHt: Symbol, H: Symbol, R: Symbol, K: Symbol) -> Symbol:
     """(I - KH) P (I - KH)' + K R K', which holds for any gain, with no n-by-n-by-n product."""
-    A = P - K @ PHt.T
-    return A + (K @ R - A @ H.T) @ K.T
+    A = _plus_outer(P, K, -PHt)
+    return _plus_outer(A, K @ R - A @ H.T, K)
+
+
+def _plus_outer(M: Symbol, left: Symbol, right: Symbol) -> Symbol:
+    """M + left right'. CasADi vectorises it only for a sparse factor, so an empty row is added."""
+    n = M.shape[0]
+    padded = ca.densify(ca.horzcat(left, ca.DM(n, 1)))
+    return ca.mac(padded, ca.horzcat(right, ca.DM(n, 1)).T, M)

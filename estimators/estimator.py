@@ -1,7 +1,9 @@
 """The pure step that the live loop, replay, restart and late results all go through."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +32,10 @@ def kalman_filter(plant: Plant, compiler: Compiler | None = None) -> Filter:
     return Filter(Ekf(linearise(model).as_model() if linear else model), Layout.of(plant), compiler)
 
 
+def _picker(names: Sequence[str]) -> Callable[[Mapping[str, Any]], Sequence[Any]]:
+    return itemgetter(*names) if len(names) > 1 else lambda given: [given[name] for name in names]
+
+
 class Estimator:
     """A plant's filter, compiled. It remembers nothing: the state is the caller's.
 
@@ -49,6 +55,8 @@ class Estimator:
         self._initial = engine.initial
         self._advance: Advance = engine.advance
         self._pack = struct.Struct(f"{width(self.layout.sample)}d").pack
+        self._inputs, self._readings = _picker(self.layout.inputs), _picker(self.layout.sensors)
+        self._names = width(self.layout.sample) - 1
 
     def initial_state(self) -> FilterState:
         """The plant file's initial values and doubts."""
@@ -65,17 +73,11 @@ class Estimator:
         layout, inputs, readings = self.layout, sample.inputs, sample.measurements
         if state.layout is not layout:
             self._check(state)
-        row = None
-        if len(inputs) == len(layout.inputs) and len(readings) == len(layout.sensors):
-            try:  # noqa: SIM105 (the hot path: a complete sample needs only these look-ups)
-                row = self._pack(
-                    sample.time,
-                    *map(inputs.__getitem__, layout.inputs),
-                    *map(readings.__getitem__, layout.sensors),
-                )
-            except (KeyError, struct.error):
-                pass
-        if row is None or sample.failed:
+        try:  # a complete sample needs only these look-ups
+            row = self._pack(sample.time, *self._inputs(inputs), *self._readings(readings))
+        except (KeyError, struct.error):
+            row = None
+        if row is None or sample.failed or len(inputs) + len(readings) != self._names:
             row = layout.pack(sample)
         after, estimate = self._advance(state.data, row)
         return FilterState(layout, after), Estimate(layout, estimate)

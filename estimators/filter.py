@@ -24,7 +24,9 @@ class Filter:
         self.triangle = np.tril_indices(layout.order)
         self.bounds = self.model.bounds
         self.lock = threading.RLock()  # the kernels' buffers serve one step at a time
-        self.ladder = Ladder(self.model, partial(build_step, method, layout), compiler)
+        self.ladder = Ladder(
+            self.model, partial(build_step, method, layout, bool(compiler)), compiler
+        )
         self.noise = noise_sizes(self.model.plant).tobytes()
         self._by_periods = goes_by_periods(self.model)
         started = np.frombuffer(self.initial).copy()

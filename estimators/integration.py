@@ -78,11 +78,13 @@ def _runge_kutta(
     slip = h / 6 * (k4 - rate(end))
     # At rest a stiff plant shows no error in x while its Jacobian is wildly wrong, so the
     # error is also probed one sd away, in a direction irregular enough to stir every mode.
-    direction = np.cos(2.4 * np.arange(model.order) + 0.3)
-    probe = ca.jtimes(slip, x, sd * direction)
+    # For a linear plant the slip is, to leading order, (h A)^4 / 72 times the state.
+    probe, A = sd * np.cos(2.4 * np.arange(model.order) + 0.3) / 72, ca.jacobian(k1, x)
+    for _ in range(4):
+        probe = A @ probe
     size = ca.fabs(x) + model.scale
     tolerance = ca.fmin(ca.fmax(1e-2 * sd, 1e-9 * size), 1e-6 * size)
-    return end, ca.norm_2(ca.vertcat(slip / tolerance, probe / (1e-4 * sd + 1e-12 * size)))
+    return end, ca.norm_2(ca.vertcat(slip / tolerance, h**4 * probe / (1e-4 * sd + 1e-12 * size)))
 
 
 def _implicit(model: Model) -> ca.Function:

@@ -188,12 +188,24 @@ def _or_null(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 
-@dataclass(frozen=True, slots=True)
-class FilterState:
-    """All that an estimator remembers between samples. Keep `data` to restore it later."""
-
+@dataclass(frozen=True, slots=True, init=False)
+class _Packed:
     layout: Layout = field(repr=False)
     data: bytes = field(repr=False)
+
+    def __init__(self, layout: Layout, data: bytes) -> None:
+        """Twice as fast as a frozen dataclass's own, which would be a tenth of a step."""
+        _set_layout(self, layout)
+        _set_data(self, data)
+
+
+_set_layout, _set_data = (vars(_Packed)[name].__set__ for name in ("layout", "data"))
+
+
+class FilterState(_Packed):
+    """All that an estimator remembers between samples. Keep `data` to restore it later."""
+
+    __slots__ = ()
 
     def part(self, name: str) -> Array:
         return np.frombuffer(self.data)[self.layout.state[name]]
@@ -216,12 +228,10 @@ class FilterState:
         return unfold(self.part("covariance"), self.layout.order)
 
 
-@dataclass(frozen=True, slots=True)
-class Estimate:
+class Estimate(_Packed):
     """What one step concludes."""
 
-    layout: Layout = field(repr=False)
-    data: bytes = field(repr=False)
+    __slots__ = ()
 
     def part(self, name: str) -> list[float]:
         return memoryview(self.data).cast("d")[self.layout.estimate[name]].tolist()  # type: ignore[return-value]

@@ -26,7 +26,7 @@ def goes_by_periods(model: Model) -> bool:
     return has_fixed_step(model) or len(model.calm) > 0
 
 
-def build_step(method: Ekf, layout: Layout, steps: int) -> ca.Function:
+def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Function:
     """(state, sample, noise sizes) -> state, estimate, trouble; rows are packed by `layout`.
 
     `trouble[0]` is at most 1 when the step is accurate and finite. `trouble[1]` is zero
@@ -45,7 +45,9 @@ def build_step(method: Ekf, layout: Layout, steps: int) -> ca.Function:
     P = unfold_symbols(old["covariance"], n)
     motion, Q, lead, error = _interval(model, steps, old, elapsed, ca.diag(P), noise)
     prior, P = method.predict(old["mean"], P, motion)
-    P = unfold_symbols(prior_covariance := _fold(P + Q), n)
+    prior_covariance = _fold(P := P + Q)
+    if n <= _UNROLL_ORDER:  # unrolled, the upper triangle then costs nothing
+        P = unfold_symbols(prior_covariance, n)
 
     u = ca.if_else(ca.fabs(given["inputs"]) < math.inf, given["inputs"], old["inputs"])
     held = ca.fabs(given["inputs"]) == math.inf
@@ -62,8 +64,9 @@ def build_step(method: Ekf, layout: Layout, steps: int) -> ca.Function:
     x = prior + K @ verdict["used"]
     P = joseph(P, PHt, H, R, K)
     # Rounding cannot take an eigenvalue below zero from here.
-    covariance = _fold(P + ca.diag(1e-13 * ca.diag(P) + model.variance_floor))
-    x, outside = _bounded(model)(x, covariance)
+    covariance, diagonal = _fold(P), (np.cumsum(np.arange(1, n + 1)) - 1).tolist()
+    covariance[diagonal] = (1 + 1e-13) * covariance[diagonal] + model.variance_floor
+    x, outside = _bounded(model, batch and n <= _UNROLL_ORDER)(x, covariance)
     shown = (prior, prior_covariance) if plant.estimator.form == "predictor" else (x, covariance)
     value, sd = describer(model)(*shown, u)
 
@@ -151,10 +154,11 @@ def describer(model: Model) -> ca.Function:
     return function("describe", [x, covariance, u], results)
 
 
-def _bounded(model: Model) -> ca.Function:
+def _bounded(model: Model, restore: bool) -> ca.Function:
     """(x, packed covariance) -> x, and whether it is still outside its bounds.
 
-    A single bound, as at an empty tank, is restored here just as `recovery.project` would.
+    Machine code cannot afford to hand back every row of an empty tank. So it may `restore` a
+    single bound, just as `recovery.project` would.
     """
     n, (low, high) = model.order, model.bounds
     x, covariance = ca.SX.sym("x", n), ca.SX.sym("covariance", n * (n + 1) // 2)
@@ -165,9 +169,10 @@ def _bounded(model: Model) -> ca.Function:
         return ca.if_else(above > high[i], high[i], above) if high[i] < math.inf else above
 
     def strays(point: Symbol) -> Symbol:
-        return sum(clipped(point, i) != point[i] for i in limited)
+        below = sum(point[i] < low[i] for i in limited if low[i] > -math.inf)
+        return below + sum(point[i] > high[i] for i in limited if high[i] < math.inf)
 
-    if not limited or n > _UNROLL_ORDER:
+    if not limited or not restore:
         return function("bounded", [x, covariance], [x, ca.SX(strays(x))])
     P = unfold_symbols(covariance, n)
     moved = x + sum(P[:, i] * ((clipped(x, i) - x[i]) / P[i, i]) for i in limited)

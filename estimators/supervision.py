@@ -27,7 +27,7 @@ PATIENCE = 5
 # Pure noise reverses direction at two readings in three. A coarse or noise-free signal does
 # so far less, and may rest on one value in good health.
 _NOISY = 0.4
-_JITTER_MEMORY = 0.95
+_JITTER_WEIGHT = 0.05
 
 # Over about 100 readings, a right model's bias has an sd of 0.07 and its power one of 0.1.
 _FIT_WEIGHT = 0.01
@@ -74,9 +74,9 @@ def _judge(
     changed = change != 0
 
     reversal = change * jitter < 0
-    faded = ca.fabs(jitter) * _JITTER_MEMORY ** (repeats + 1)
+    faded = ca.fabs(jitter) / (1 + _JITTER_WEIGHT * (repeats + 1))
     # The small constant keeps the direction when the share is zero.
-    fresh = ca.copysign(faded + (1 - _JITTER_MEMORY) * reversal + 1e-9, change)
+    fresh = ca.copysign(faded + _JITTER_WEIGHT * reversal + 1e-9, change)
     jitter = ca.if_else(changed, fresh, jitter)
     repeats = ca.if_else(changed, 0, repeats + present)
     frozen = (ca.fabs(jitter) > _NOISY) * (repeats > 0) * (sensor.stuck_after is not None)

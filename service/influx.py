@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 
 from service.journal import Tick
 from service.journal_reader import JournalError
@@ -152,4 +153,5 @@ class InfluxWriter:
         with rig.journal.connection("rw") as database:
             if database:
                 database.execute("PRAGMA synchronous = NORMAL")
-                database.executemany("REPLACE INTO counters VALUES (?, ?)", rows)
+                places = ", ".join(["(?, ?)"] * len(rows))
+                database.execute(f"REPLACE INTO counters VALUES {places}", [*chain(*rows)])

@@ -202,9 +202,10 @@ class Journal:
                 error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
                 raise error
         # A commit reaches the operating system at once, and the disk at the next checkpoint.
+        # Those are mostly left to the web process, as they wait for the disk.
         database.executescript(
             "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -200; "
-            "PRAGMA journal_size_limit = 8000000"
+            "PRAGMA journal_size_limit = 8000000; PRAGMA wal_autocheckpoint = 4000"
         )
         self.seq = max(self.seq, _newest_seq(database))
 

@@ -66,13 +66,17 @@ class JournalReader:
 
     @contextmanager
     def connection(self, mode: str = "ro") -> Iterator[sqlite3.Connection | None]:
-        """A short-lived one, so that none outlives a journal that is set aside."""
+        """A short-lived one, so that none outlives a journal that is set aside.
+
+        Each statement commits by itself: a thread that waited for the GIL in the middle of a
+        transaction would keep the loop from writing.
+        """
         if not self.path.exists():
             yield None
             return
         try:
             address = f"{self.path.absolute().as_uri()}?mode={mode}"
-            with closing(sqlite3.connect(address, uri=True)) as database, database:
+            with closing(sqlite3.connect(address, uri=True, isolation_level=None)) as database:
                 yield database if check_format(database, self.path) else None
         except sqlite3.Error as error:
             if is_damage(error):

@@ -1,7 +1,9 @@
 """The whole service, started and stopped as one."""
 
 import logging
+import os
 import socket
+import sys
 import threading
 import time
 from collections import Counter
@@ -91,7 +93,7 @@ class Service:
             ],
         )
         server = uvicorn.Server(config)
-        thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
+        thread = threading.Thread(target=_politely, args=[server, listener], daemon=True)
         thread.start()
         cleanup.callback(thread.join)
         cleanup.callback(setattr, server, "should_exit", True)
@@ -108,6 +110,14 @@ class Service:
                     while tidy(rig.journal, *keep, sent) and time.monotonic() < enough:
                         if stopping.wait(0.02):
                             return
+
+
+def _politely(server: uvicorn.Server, listener: socket.socket) -> None:
+    """On Linux a thread has its own priority, so the web server can give way to the loop."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(5)
+    server.run([listener])
 
 
 def _check_plants(plants: list[Plant]) -> None:

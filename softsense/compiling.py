@@ -22,10 +22,26 @@ from estimators.records import Array
 from plant_configs.schema import Plant
 
 # No fused multiply-add and no fast math, so that the results are the interpreter's.
-_FLAGS = ("-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC")
+_FLAGS = (
+    "-O3",
+    "-funroll-loops",
+    "-ffp-contract=off",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-shared",
+    "-fPIC",
+)
 _MAX_SOURCE = 3_000_000  # characters; more would take minutes
 _KEPT = 100  # libraries
 
+# The C library's own would be calls, which cost more than the rest of a small model.
+_INLINED = """
+#include <math.h>
+static inline double larger(double a, double b) { return a > b || b != b ? a : b; }
+static inline double smaller(double a, double b) { return a < b || b != b ? a : b; }
+#define fmax larger
+#define fmin smaller
+"""
 _LOOP = """
 #include <string.h>
 typedef int (*rung)(const double **, double **, casadi_int *, double *, int);
@@ -69,7 +85,7 @@ def compile_function(function: ca.Function, if_absent: bool) -> Native | None:
     generator = ca.CodeGenerator("model")
     generator.add(function)
     sizes = {"carry": function.nnz_in(0), "row": function.nnz_in(1), "output": function.nnz_out(1)}
-    source = generator.dump() + _LOOP % sizes
+    source = _INLINED + generator.dump() + _LOOP % sizes
     key = hashlib.sha256(repr((source, command, _FLAGS, platform.machine())).encode()).hexdigest()
     path = None
     try:

@@ -13,7 +13,7 @@ import numpy as np
 
 from drivers.logs.cells import is_value
 from drivers.logs.grid import COMMENT, HEAD, Header, Row, TableBuilder, find_header
-from drivers.logs.log import Column, LogOptions, Table, evenly
+from drivers.logs.log import Array, Column, LogOptions, Table, evenly
 from plant_configs.errors import InputError, quoted
 from plant_configs.text import marked_encoding
 
@@ -45,7 +45,13 @@ def read_delimited(file: BinaryIO, source: str, options: LogOptions) -> Table:
     builder.optional = builder.width * labview
     line = header.line + 1
     for block in chain([first[header.line :]], blocks):
-        if not labview and (columns := _regular_columns(block, delimiter, builder.width)):
+        if (
+            not labview
+            and builder.plain
+            and (numbers := _numbers(block, delimiter, builder.width)) is not None
+        ):
+            builder.add_numbers(np.arange(line, line + len(block)), numbers)
+        elif not labview and (columns := _regular_columns(block, delimiter, builder.width)):
             builder.add_columns(range(line, line + len(block)), columns)
         else:
             rows = _rows(block, line, delimiter, source)
@@ -124,8 +130,19 @@ def _rows(lines: list[str], first: int, delimiter: str, source: str) -> Iterator
         yield number, _split(line.lstrip("\ufeff"), delimiter)
 
 
+def _numbers(lines: list[str], delimiter: str, width: int) -> Array | None:
+    """The quickest way, for a block that is a full table of numbers and nothing else."""
+    if not lines or not lines[0].strip():
+        return None
+    try:
+        numbers = np.loadtxt(lines, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return numbers if numbers.shape == (len(lines), width) else None
+
+
 def _regular_columns(lines: list[str], delimiter: str, width: int) -> list[list[str]] | None:
-    """The quick way, for a block in which every line is a full row that begins with a number."""
+    """For a block in which every line is a full row that begins with a number."""
     counts = set(map(str.count, lines, repeat(delimiter)))
     if delimiter == " " or len(counts) != 1 or (count := counts.pop() + 1) < width:
         return None

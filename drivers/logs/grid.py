@@ -116,11 +116,19 @@ class TableBuilder:
             padded = ((cells + [""] * self.optional)[: self.width] for _, cells in kept)
             self.add_columns([line for line, _ in kept], list(zip(*padded, strict=True)))
 
+    @property
+    def plain(self) -> bool:
+        """Whether every column so far holds numbers, with no decimal comma."""
+        numeric = all(column.text is None for column in self._columns)
+        return numeric and not self._undecided and self._numerals.mark != ","
+
+    def add_numbers(self, lines: Array, rows: Array) -> None:
+        self._add_lines(lines)
+        for blocks, values in zip(self._blocks, rows.T, strict=True):
+            blocks.append(values.copy())
+
     def add_columns(self, lines: Sequence[int], cells: Sequence[Sequence[str]]) -> None:
-        self._rows += len(lines)
-        if self._rows > MAX_ROWS:
-            raise InputError(f"{self._source}: more than the limit of {MAX_ROWS} rows; split it")
-        self._lines.append(np.array(lines))
+        self._add_lines(np.array(lines))
         for j, (column, blocks, texts) in enumerate(
             zip(self._columns, self._blocks, cells, strict=True)
         ):
@@ -151,6 +159,12 @@ class TableBuilder:
         understood |= {"header": self._header.named, "decimal": self._numerals.mark or "."}
         lines = np.concatenate(self._lines).astype(np.int64)
         return Table(self._source, self._columns, lines, understood, notes)
+
+    def _add_lines(self, lines: Array) -> None:
+        self._rows += len(lines)
+        if self._rows > MAX_ROWS:
+            raise InputError(f"{self._source}: more than the limit of {MAX_ROWS} rows; split it")
+        self._lines.append(lines)
 
     def _keeps(self, line: int, cells: list[str]) -> bool:
         if line <= self._header.line or not any(cells) or COMMENT.match(cells[0]):
