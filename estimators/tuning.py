@@ -13,9 +13,9 @@ from estimators.records import STATUSES, Array, width
 from plant_configs.schema import Plant
 
 _REACH = 12.0  # how far the logarithm of a setting may move
-# Settings that the data leaves open are drawn this gently, in logarithms, towards the
-# proportions that the plant file gave them.
-_PULL = 2.5
+# Settings that the data leaves open are drawn this gently, in logarithms, towards noise that
+# is the same share of each quantity's initial sd. So a wrong start leaves no trace.
+_PULL = 1.5
 _READINGS_WEIGHT = 0.2  # beside a reference, which is what the sensor is wanted for
 _LEAPS = np.log([1 / 30, 1 / 5, 5, 30])
 
@@ -26,6 +26,8 @@ class Knob:
 
     start: float
     effect: Array
+    spread: float = 0.0
+    """The initial sd of what it moves; 0 to leave it to the data alone."""
     least: float = 0.0
     sensor: bool = False
 
@@ -93,11 +95,13 @@ class Tuner:
         low = np.maximum(start - _REACH, np.log([max(knob.least, 1e-300) for knob in knobs]))
         process, calls = np.array([not knob.sensor for knob in knobs]), 0
 
+        pulled = [i for i, knob in enumerate(knobs) if knob.spread]
+        spreads = np.log([knobs[i].spread for i in pulled])
+
         def cost(logs: Array) -> float:
             nonlocal calls
             progress(1 - 0.5 ** ((calls := calls + 1) / (25 * len(knobs))))
-            moved = (logs - start)[process]
-            pull = np.sum((moved - moved.mean()) ** 2) / (2 * _PULL**2) if len(moved) else 0
+            pull = np.var(logs[pulled] - spreads) * len(pulled) / (2 * _PULL**2) if pulled else 0
             return self.cost(rest + np.exp(2 * logs) @ effects) + float(pull)
 
         enough = 0.003 + 3e-6 * sum(map(len, self._rows))

@@ -97,7 +97,7 @@ def _parse(source: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         return tomllib.loads(read_plant_text(source))
     except tomllib.TOMLDecodeError as error:
-        cure = "write decimals with a point, text in straight quotes and Windows paths with /"
+        cure = "use decimal points, straight quotes, plain spaces, and / in Windows paths"
         raise InputError(f"{place}: not valid TOML: {error}; {cure}") from None
     except InputError:
         raise

@@ -9,6 +9,7 @@ pytest.register_assert_rewrite("tests.processes", "tests.influx", "tests.wire")
 pytest_plugins = ["tests.processes", "tests.influx", "tests.wire", "tests.browser"]
 
 # Compiled models go with the other caches of the checkout, not into the user's own.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already fill the cores
 os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent.parent / ".model_cache")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -10,9 +10,11 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 
 import httpx
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -54,6 +56,14 @@ def toml(value):
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key} = {toml(v)}" for key, v in value.items()) + "}"
     return f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value)
+
+
+def errors_in_sd(service, truth_file, name):
+    truth = np.genfromtxt(truth_file.read_text().splitlines()[:-1], delimiter=",", names=True)
+    history = service.history()[100:-20]
+    times = [datetime.fromisoformat(estimate["time"]).timestamp() for estimate in history]
+    value, sd = (np.array([e["values"][name][key] for e in history]) for key in ("value", "sd"))
+    return (value - np.interp(times, truth["unix_time"], truth[f"{name}_true"])) / sd
 
 
 class Process:

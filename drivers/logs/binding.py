@@ -38,6 +38,8 @@ def quantity(log: Log, plant: Plant, name: str, options: LogOptions) -> Array:
     if column is None:
         return np.full(len(log.lines), np.nan)
     values = _converted(log, column, plant.unit_of(name), options.unit.get(name), name)
+    if np.isnan(values).all() and not (sensor and sensor.manual):
+        log.notes.append(f"the column of {name} is empty")
     if sensor and not column.unit and name not in options.unit:
         _check_temperature_scale(log, column, plant, name)
     return values

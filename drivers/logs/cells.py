@@ -27,8 +27,10 @@ CLOCK = (
     r"(\d{1,4}):(\d\d)(?::(\d\d))?([.,]\d+)?"
     r"\s?([AaPp]\.?[Mm]\.?)?\s?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
 )
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = f"(?i:{'|'.join(MONTHS)})[A-Za-z]*"
 DATE = (
-    r"(?:[A-Za-z]{3,9},? )??(\d{1,4}|[A-Za-z]{3,9})[-./ ] ?(\d{1,2}|[A-Za-z]{3,9})"
+    rf"(?:[A-Za-z]{{3,9}},? )??(\d{{1,4}}|{_MONTH})[-./ ] ?(\d{{1,2}}|{_MONTH})"
     r"(?:[-./ ]|[.,] )(\d{1,4})"
 )
 MOMENT = re.compile(rf"(?:{DATE}(?:[T_ ]|,? +|$))?(?:{CLOCK})?", re.ASCII)

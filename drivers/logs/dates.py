@@ -8,12 +8,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from drivers.logs.cells import MOMENT
+from drivers.logs.cells import MOMENT, MONTHS
 from drivers.logs.log import Array, Table
 from plant_configs.errors import InputError, quoted
 
 DAY = 86_400
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _EPOCH = datetime(1970, 1, 1)
 _EPOCH_UTC = _EPOCH.replace(tzinfo=UTC)
 
@@ -89,5 +88,5 @@ def _days(a: str, b: str, c: str, order: str) -> int:
         month, day, year = a, b, c
     else:
         day, month, year = a, b, c
-    number = _MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+    number = MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
     return (date(int(year) + 2000 * (len(year) <= 2), number, int(day)) - _EPOCH.date()).days

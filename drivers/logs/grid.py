@@ -15,7 +15,7 @@ from plant_configs.errors import InputError, quoted
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 HEAD = 500  # rows looked at to find the header
-COMMENT = re.compile(r"(#(?!N/?[AV])|//|%)+\s*")
+COMMENT = re.compile(r"(#(?!N/?[AV]|[A-Z/0]+[!?])|//|%)+\s*")  # a spreadsheet's #DIV/0! is none
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
 
 def split_heading(heading: str) -> tuple[str, str]:
     """`T1 (K)`, `T1 [K]`, `T1/K`, `T1 in K` and `T1_K` all give ("T1", "K")."""
-    if (found := _BRACKETED.fullmatch(heading)) and found[1]:
+    if (found := _BRACKETED.fullmatch(unicodedata.normalize("NFKC", heading))) and found[1]:
         return found[1], (found[2] or found[3] or "").strip()
     if found := re.fullmatch(r"(.+?)(?: in | ?/ ?|, |[ _])([^ _]+)", heading):
         name, unit = found.groups()

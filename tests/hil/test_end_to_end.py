@@ -8,15 +8,7 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from tests.processes import ROOT, TOKEN, alive, overrides, wait_for
-
-
-def errors_in_sd(service, truth_file, name):
-    truth = np.genfromtxt(truth_file.read_text().splitlines()[:-1], delimiter=",", names=True)
-    history = service.history()[100:-20]
-    times = [datetime.fromisoformat(estimate["time"]).timestamp() for estimate in history]
-    value, sd = (np.array([e["values"][name][key] for e in history]) for key in ("value", "sd"))
-    return (value - np.interp(times, truth["unix_time"], truth[f"{name}_true"])) / sd
+from tests.processes import ROOT, TOKEN, alive, errors_in_sd, overrides, wait_for
 
 
 @pytest.mark.needs("influxd")
