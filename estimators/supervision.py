@@ -126,5 +126,5 @@ def _judge(
 
 def quality(fused: Symbol, out: Symbol, held: Symbol) -> Symbol:
     """An index into QUALITIES."""
-    anything_out = ca.sum1(column([out, held])) > 0
-    return ca.if_else(ca.sum1(column([fused])) > 0, anything_out, 2)
+    anything_fused, anything_out = (ca.sumsqr(column(flags)) for flags in ([fused], [out, held]))
+    return ca.if_else(anything_fused, ca.sign(anything_out), 2)

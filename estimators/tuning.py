@@ -122,23 +122,26 @@ def _minimum(
 ) -> Array:
     """Far from its place a logarithm has no slope to follow, so leaps alternate with descents."""
 
-    def scaled(point: Array, base: float, size: float) -> float:
-        return (cost(point) - base) / size
+    def scaled(z: Array, size: Array, base: float) -> float:
+        return cost(z / size) - base
 
-    least = cost(x)
-    for round_ in range(4):
+    least, units = cost(x), np.eye(len(x))
+    for round_ in range(12):
         before = least
-        for direction in (1.0 * together, *np.eye(len(x))):
+        for direction in (1.0 * together, *units):
             for trial in np.clip(x + np.outer(_LEAPS, direction), low, high):
                 if (found := cost(trial)) < least:
                     x, least = trial, found
-        if round_ and least > before - 100 * enough:
+        if round_ and least > before - 30 * enough:
             break
-        # Scaled so that the first step, which is one gradient long, stays sensible.
-        size = max(1.0, max(abs(cost(x + 0.01 * e) - least) for e in np.eye(len(x))) / 0.01)
-        options: Any = {"eps": 1e-4, "ftol": enough / size, "gtol": 1e-2 / size, "maxiter": 60}
-        bounds = Bounds(low, high)
-        descent = minimize(scaled, x, (least, size), "L-BFGS-B", bounds=bounds, options=options)
-        if (found := cost(descent.x)) < least:
-            x, least = descent.x, found
+        # A sensor's noise is a thousand times sharper than a drift; this evens them out.
+        bends = [(cost(x + 0.2 * e) + cost(x - 0.2 * e) - 2 * least) / 0.04 for e in units]
+        size = np.sqrt(np.clip(bends, 1, 1e12))
+        options: Any = {"eps": 1e-3, "ftol": 1e-12, "gtol": enough**0.5, "maxiter": 25}
+        bounds = Bounds(low * size, high * size)
+        descent = minimize(
+            scaled, x * size, (size, least), "L-BFGS-B", bounds=bounds, options=options
+        )
+        if (found := cost(descent.x / size)) < least:
+            x, least = descent.x / size, found
     return x

@@ -132,22 +132,18 @@ def _noise_knobs(
 ) -> tuple[dict[str, float], list[Knob], Array]:
     """Each key with its value, its knob, and the noise sizes that no knob moves."""
     written, step = plant.written, plant.period / plant.seconds_per_unit
-    found: dict[
-        str, tuple[float, float]
-    ] = {}  # the value now, and the one to start from if that is 0
+    found: dict[str, tuple[float, float]] = {}  # the value now, and the sd of what it moves
     for name, state in written.states.items():
-        now = plant.states.get(name, state).noise
-        found[f"states.{name}.noise"] = now, 1e-4 * (initial_sd(state) or 1) / step**0.5
+        found[f"states.{name}.noise"] = plant.states.get(name, state).noise, initial_sd(state)
     for name, parameter in written.parameters.items():
         if parameter.estimate:
-            now = plant.parameters[name].drift
-            found[f"parameters.{name}.drift"] = now, 1e-4 * (initial_sd(parameter) or 1) / step**0.5
+            found[f"parameters.{name}.drift"] = plant.parameters[name].drift, initial_sd(parameter)
         if parameter.fluctuation:
             found[f"parameters.{name}.fluctuation"] = parameter.fluctuation, 0
     for table, key in (("parameters", "trend"), ("inputs", "bias"), ("measurements", "bias")):
         for name, entry in getattr(written, table).items():
             if extra := getattr(entry, key):
-                found[f"{table}.{name}.{key}.drift"] = extra.drift, 1e-4 * extra.sd / step**0.5
+                found[f"{table}.{name}.{key}.drift"] = extra.drift, extra.sd
     sensors = {
         f"measurements.{name}.noise": read[name]
         for name, sensor in plant.measurements.items()
@@ -162,15 +158,16 @@ def _noise_knobs(
         )
 
     knobs, rest = [], noise_sizes(plant)
-    for key, (now, fallback) in found.items():
-        once, twice = (noise_sizes(overridden(plant, {key: k * (now or fallback)})) for k in (1, 2))
-        effect = (twice - once) / (3 * (now or fallback) ** 2)
+    for key, (now, spread) in found.items():
+        start = now or 1e-4 * (spread or 1) / step**0.5
+        once, twice = (noise_sizes(overridden(plant, {key: k * start})) for k in (1, 2))
+        effect = (twice - once) / (3 * start**2)
         rest[effect > 0] = 0
         if key in sensors:
             estimate, rounding = sensors[key]
-            knobs.append(Knob(estimate, effect, max(rounding, 0.01 * estimate), sensor=True))
+            knobs.append(Knob(estimate, effect, least=max(rounding, 0.01 * estimate), sensor=True))
         else:
-            knobs.append(Knob(now or fallback, effect))
+            knobs.append(Knob(start, effect, spread if now else 0))
     return {key: now for key, (now, _) in found.items()}, knobs, rest
 
 

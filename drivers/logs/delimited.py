@@ -50,7 +50,7 @@ def read_delimited(file: BinaryIO, source: str, options: LogOptions) -> Table:
             and builder.plain
             and (numbers := _numbers(block, delimiter, builder.width)) is not None
         ):
-            builder.add_numbers(np.arange(line, line + len(block)), numbers)
+            builder.add_numbers(np.arange(line, line + len(block), dtype=np.int64), numbers)
         elif not labview and (columns := _regular_columns(block, delimiter, builder.width)):
             builder.add_columns(range(line, line + len(block)), columns)
         else:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from drivers.logs.cells import Numerals, is_moment, is_text, is_value
 from drivers.logs.log import MAX_COLUMNS, MAX_ROWS, Array, Column, LogOptions, Table
@@ -106,7 +107,7 @@ class TableBuilder:
             self._columns.append(Column(heading or str(j), name, stated or unit))
         self._undecided = set(range(self.width))  # columns with no entry so far
         self._blocks: list[list[Array]] = [[] for _ in self._columns]
-        self._lines: list[Array] = []
+        self._lines: list[NDArray[np.int64]] = []
         self._rows = 0
         self._skipped: dict[str, int] = {}
 
@@ -122,7 +123,7 @@ class TableBuilder:
         numeric = all(column.text is None for column in self._columns)
         return numeric and not self._undecided and self._numerals.mark != ","
 
-    def add_numbers(self, lines: Array, rows: Array) -> None:
+    def add_numbers(self, lines: NDArray[np.int64], rows: Array) -> None:
         self._add_lines(lines)
         for blocks, values in zip(self._blocks, rows.T, strict=True):
             blocks.append(values.copy())
@@ -160,7 +161,7 @@ class TableBuilder:
         lines = np.concatenate(self._lines).astype(np.int64)
         return Table(self._source, self._columns, lines, understood, notes)
 
-    def _add_lines(self, lines: Array) -> None:
+    def _add_lines(self, lines: NDArray[np.int64]) -> None:
         self._rows += len(lines)
         if self._rows > MAX_ROWS:
             raise InputError(f"{self._source}: more than the limit of {MAX_ROWS} rows; split it")

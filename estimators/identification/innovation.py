@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimators.records import Array
 
@@ -20,7 +21,7 @@ class InnovationModel:
     drift: Array
     u0: Array
     y0: Array
-    poles: Array
+    poles: NDArray[np.inexact]
     """From the inputs to the outputs; Phi may have more, for the noise."""
     singular_values: list[float] = field(default_factory=list)
     polynomials: list[dict[str, list[float]]] = field(default_factory=list)

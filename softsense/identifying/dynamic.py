@@ -45,7 +45,7 @@ def identify_dynamic(
         figures = (*accuracy(free[:, j], y[judged, j]), *accuracy(ahead[:, j], y[judged, j]))
         validation[name] = Validation(*figures, errors.white if errors else None)
     model, plant = fitted(len(time)) if job.holdout else (model, trial)
-    if (largest := abs(model.poles).max(initial=0)) >= 1:
+    if (largest := float(np.abs(model.poles).max(initial=0))) >= 1:
         verdict.append(
             f"The model is unstable, with a pole of size {largest:.4f}: it can predict a step "
             "ahead, but its free run and its gain mean nothing. Unless the rig is unstable, "

@@ -23,8 +23,9 @@ def test_a_drifting_parameter_is_followed_while_the_others_are_fitted():
     assert min(calibration.coverage({}, 3).values()) >= 2
 
 
-def test_tuning_recovers_from_settings_thirty_times_off():
-    assert max(calibration.tuning_loss(calibration.MATCHED, 4)) < 1.1
+@pytest.mark.parametrize("scenario", [{}, calibration.MATCHED], ids=["beta steps", "beta drifts"])
+def test_tuning_recovers_from_settings_thirty_times_off(scenario):
+    assert max(calibration.tuning_loss(scenario, 4)) < 1.1
 
 
 def test_with_white_noise_it_agrees_with_a_straight_line_fit():
