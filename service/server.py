@@ -132,8 +132,9 @@ def _check_plants(plants: list[Plant]) -> None:
         fixed_gain(
             Model.of(plant)
         )  # a design that is refused must be refused here, not in the loop
-        for note in blindness(plant):
-            log.warning("%s: not observable: %s", plant.name, note)
+        with suppress(InputError):  # a filter may well run where no linearisation exists
+            for note in blindness(plant):
+                log.warning("%s: not observable: %s", plant.name, note)
         for name in plant.inputs.keys() - plant.channels.keys():
             log.warning("%s: input %s has no channel, and stays at its nominal", plant.name, name)
         for name, sensor in plant.measurements.items():

@@ -37,7 +37,9 @@ def plot_comparison(result: "Comparison", path: StrPath) -> None:
             cases, np.reshape(values, (2, -1)), (BLUE, ORANGE), (-0.2, 0.2), strict=True
         ):
             drawn = axes.barh(places + shift, bars, 0.38, color=colour, label=case)
-            axes.bar_label(drawn, fmt="%.3g", padding=2, fontsize=7)
+            axes.bar_label(
+                drawn, fmt=lambda v: f"{v:.{4 if v > 999 else 3}g}", padding=2, fontsize=7
+            )
         axes.set(title=title, yticks=places, yticklabels=kinds, xticks=[], xmargin=0.15)
         axes.spines[["top", "right", "bottom"]].set_visible(False)
         axes.invert_yaxis()

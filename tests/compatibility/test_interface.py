@@ -1,0 +1,96 @@
+"""What programs rely on may grow, but never shrink or change.
+
+After adding to it, run `python -m tests.compatibility.test_interface` to record the additions.
+"""
+
+import dataclasses
+import inspect
+import tempfile
+from pathlib import Path
+
+import typer
+
+import softsense
+from service.access import Access
+from service.app import build_app
+from service.supervisor import Supervisor
+from softsense.cli import app
+from tests.test_docs import SECTIONS
+
+SNAPSHOT = Path(__file__).with_name("interface.txt")
+
+
+def arguments(name, function):
+    yield name
+    for place, each in enumerate(inspect.signature(function).parameters.values()):
+        where = "keyword" if each.kind is each.KEYWORD_ONLY else f"place {place}"
+        plain = isinstance(each.default, bool | int | float | str | tuple | None)
+        default = (
+            "required"
+            if each.default is each.empty
+            else repr(each.default)
+            if plain
+            else "optional"
+        )
+        yield f"{name}({each.name}): {where}, {default}"
+
+
+def python_api():
+    for name in softsense.__all__:
+        found = getattr(softsense, name)
+        if found in (softsense.Plant, softsense.InputError):
+            yield name
+            continue
+        yield from arguments(name, found)
+        fields = dataclasses.fields(found) if dataclasses.is_dataclass(found) else ()
+        yield from (f"{name}.{field.name}" for field in fields)
+        for member, value in inspect.getmembers(found) if inspect.isclass(found) else ():
+            if not member.startswith("_"):
+                yield from (
+                    arguments(f"{name}.{member}", value)
+                    if inspect.isfunction(value)
+                    else [f"{name}.{member}"]
+                )
+
+
+def flags():
+    for name, command in typer.main.get_command(app).commands.items():
+        for option in command.params:
+            default = "required" if option.required else repr(option.default)
+            yield from (f"softsense {name} {flag}: {default}" for flag in option.opts)
+
+
+def routes():
+    with tempfile.TemporaryDirectory() as folder:
+        settings = softsense.Settings(data_dir=folder)
+        supervisor = Supervisor([softsense.load_plant("cstr")], settings)
+        document = build_app(supervisor, None, Access(settings, "token")).openapi()
+    for path, methods in document["paths"].items():
+        for method, operation in methods.items():
+            yield f"{method.upper()} {path}"
+            yield from (
+                f"{method.upper()} {path} {p['name']}" for p in operation.get("parameters", ())
+            )
+    for name, shape in document["components"]["schemas"].items():
+        yield from (f"JSON {name}.{key}" for key in shape.get("properties", ()))
+
+
+def interface():
+    keys = (
+        f"plant file, {title}: {key}"
+        for title, tables in SECTIONS.items()
+        for t in tables
+        for key in t.model_fields
+    )
+    return {*python_api(), *flags(), *routes(), *keys}
+
+
+def test_nothing_has_gone_and_all_that_is_new_is_recorded():
+    recorded, present = set(SNAPSHOT.read_text().splitlines()), interface()
+    assert recorded - present == set(), "this breaks programs that users have written"
+    assert present - recorded == set(), "see this file's docstring"
+
+
+if __name__ == "__main__":
+    lines = interface() | set(SNAPSHOT.read_text().splitlines())
+    SNAPSHOT.write_text("\n".join(sorted(lines)) + "\n")

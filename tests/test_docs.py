@@ -1,0 +1,71 @@
+"""The manual's commands run, its links lead somewhere, and its reference matches the schema."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from plant_configs import devices, filtering, scenario, schema
+from tests.processes import ENVIRONMENT, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SECTIONS = {
+    "Top level": [schema.Plant],
+    "Parameters": [schema.Parameter],
+    "Inputs": [schema.Input],
+    "States": [schema.State],
+    "Measurements": [schema.Measurement],
+    "Outputs": [schema.Output],
+    "An alarm": [schema.Limits],
+    "A bias or trend": [schema.Wandering],
+    "Estimator": [filtering.EstimatorSettings],
+    "Covariance": [filtering.Covariances, filtering.Covariance],
+    "Devices": [devices.ModbusRtu, devices.ModbusTcp, devices.SerialLine],
+    "Channels": [devices.ModbusChannel, devices.LineChannel],
+    "Simulation": [scenario.Scenario, scenario.Signal],
+    "Events": [scenario.Event],
+}
+
+
+def blocks(page):
+    return re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text())
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_the_commands_of_a_page_run(page, tmp_path):
+    alias = f'softsense() {{ "{sys.executable}" -m softsense "$@"; }}\n'
+    for language, code in blocks(page):
+        command = ["sh", "-ec", alias + code] if language == "sh" else [sys.executable, "-c", code]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, check=False
+        )
+        assert done.returncode == 0, (code, done.stderr.decode())
+
+
+def test_the_reference_has_every_key_and_no_other():
+    _, *sections = re.split(r"(?m)^## ", (ROOT / "docs/plant-file.md").read_text())
+    documented = {
+        text.partition("\n")[0]: set(
+            re.findall(r"\w+", " ".join(re.findall(r"(?m)^\| (`.*?) \|", text)))
+        )
+        for text in sections
+    }
+    keys = {
+        title: {key for t in tables for key in t.model_fields} for title, tables in SECTIONS.items()
+    }
+    assert documented == keys
+
+
+def test_links_lead_somewhere():
+    links = [
+        (p, *m)
+        for p in PAGES
+        for m in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", p.read_text())
+    ]
+    assert len(links) > 20
+    for page, name, anchor in links:
+        assert (target := page.parent / (name or page.name)).exists(), (page.name, name)
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
