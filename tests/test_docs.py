@@ -65,7 +65,8 @@ def test_links_lead_somewhere():
     ]
     assert len(links) > 20
     for page, name, anchor in links:
-        assert (target := page.parent / (name or page.name)).exists(), (page.name, name)
+        target = page.parent / (name or page.name)
+        assert target.exists(), (page.name, name)
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
