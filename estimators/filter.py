@@ -83,6 +83,17 @@ class Filter:
                 self.advance, state, samples, self.noise, estimates, states, progress
             )
 
+    def require_sound(self, samples: Array) -> None:
+        """Before many runs over a log: each breakdown tries every integrator, and takes long."""
+        state = self.initial
+        for sample in samples[:50]:
+            state, _ = self.advance(state, sample.tobytes())
+            if np.frombuffer(state)[self.layout.state["resets"]][0] > 2:
+                raise InputError(
+                    f"{self.model.plant.name}: the model blows up in the log's first rows; check "
+                    "its equations and values, and give its states `min` and `max`"
+                )
+
     def bridge(self, state: bytes, sample: bytes) -> Iterator[bytes]:
         """The states at the whole periods before a sample, for a model that needs each of them."""
         if not self._by_periods:

@@ -97,6 +97,7 @@ class _Problem:
         }
         plant = plant.changed(parameters=parameters, estimator=settings)
         self._kalman, self._compiler = kalman_filter(plant, compiler), compiler
+        self._kalman.require_sound(runs[0])
         model = self._model = self._kalman.model
         self._names = list(plant.estimated)
         self._free = [self._names.index(name) for name in free]

@@ -176,6 +176,7 @@ def _widened_start(plant: Plant, runs: list[Array]) -> tuple[dict[str, Setting],
     kalman = kalman_filter(plant.changed(estimator=plant.estimator.changed(gate=None)))
     parts, factors, verdict = kalman.layout.estimate, dict.fromkeys(plant.written.states, 1.0), []
     for run in runs:
+        kalman.require_sound(run)
         kalman.run(kalman.initial, run[:100], rows := np.empty((len(run[:100]), width(parts))))
         surprises = abs(rows[:, parts["innovation"]] / rows[:, parts["innovation_sd"]])
         for sensor, z in zip(plant.measurements, surprises.T, strict=True):

@@ -32,7 +32,7 @@ def blocks(page):
     return re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text())
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_commands_of_a_page_run(page, tmp_path):
     alias = f'softsense() {{ "{sys.executable}" -m softsense "$@"; }}\n'
     for language, code in blocks(page):

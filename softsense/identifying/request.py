@@ -9,6 +9,7 @@ from drivers.logs.binding import check_names
 from drivers.logs.log import LogOptions
 from estimators.identification import regression
 from estimators.identification.polynomial import FAMILIES
+from estimators.identification.subspace import MAX_SUGGESTED
 from plant_configs.errors import InputError, unknown
 from plant_configs.schema import Plant
 from softsense.experiments import LogSource, as_log
@@ -81,14 +82,15 @@ def _check(
         raise InputError(f"--method: {unknown('method', method, METHODS)}")
     for letter in degrees.keys() - set(FAMILIES.get(method, "")):
         raise InputError(f"--degree: {unknown('polynomial', letter, FAMILIES.get(method, ''))}")
+    most = MAX_SUGGESTED if method in ("armax", "bj") else MAX_ORDER  # their search is slow
     ranges = [
         ("--inputs", len(inputs), 1, MAX_SIGNALS),
         ("--outputs", len(outputs), 1, MAX_SIGNALS),
-        ("--order", 1 if order is None else order, 1, MAX_ORDER),
+        ("--order", 1 if order is None else order, 1, most),
         ("--delay", delay, 1, MAX_ORDER if method in FAMILIES else 1),
         ("--every", 1 if every is None else every, 0.001, 86_400),
         ("--holdout", holdout, 0, 0.9),
-        *((f"--degree {letter}", n, letter == "b", MAX_ORDER) for letter, n in degrees.items()),
+        *((f"--degree {letter}", n, letter == "b", most) for letter, n in degrees.items()),
     ]
     for flag, value, low, high in ranges:
         if not low <= value <= high:

@@ -63,6 +63,13 @@ def test_a_bound_holds_and_a_wrong_model_lacks_fit():
         fit(plant(), log, ["gian"])
 
 
+@pytest.mark.parametrize("calibrate", [fit, tune])
+def test_a_model_that_blows_up_is_refused_at_once(calibrate):
+    log = simulate(plant(), 5000, 0)
+    with pytest.raises(InputError, match="blows up"):
+        calibrate(plant(overrides={"states.x.rate": "1 + exp(50*x^2)", "states.x.initial": 1}), log)
+
+
 def test_a_discrete_model_is_fitted_across_gaps():
     settings = {
         "states.x": {"next": "gain*x/2 + u", "initial": 0},
