@@ -19,6 +19,7 @@ from service.journal import Journal, Tick
 from softsense import Bench, Estimate, Service, Settings, compiled, load_plant, save_plant
 from tests.influx import Influx
 from tests.processes import Lab, wait_for
+from tests.wire import Slave
 
 _SECONDS = 30
 _READERS = """
@@ -105,12 +106,16 @@ def many_rigs() -> Rows:
 
 def footprint() -> Rows:
     with _lab() as lab, ExitStack() as stack:
-        rigs = ("quadruple_tank", "van_de_vusse")
-        for name in rigs:
-            bench = stack.enter_context(
-                Bench(load_plant(name, {"period": 1}), speed=1500, anywhere=True)
+        rigs = ("left", "right")
+        for name in rigs:  # constant readings, as the simulator could not keep this pace
+            device = Slave(None, "tcp")
+            stack.callback(device.end.unplug)
+            device.hold(0, 6131, 6391)
+            device.hold(0, 3000, 3000, function=3)
+            plant = load_plant(
+                "quadruple_tank", {"name": name, "devices.plc.port": device.end.port}
             )
-            save_plant(bench.wired_plant, lab.folder / f"{name}.toml")
+            save_plant(plant, lab.folder / f"{name}.toml")
         began = time.monotonic()
         service = lab.serve(*(f"{name}.toml" for name in rigs), "--speed", 1500, "--keep-mb", 100)
         for name in rigs:
