@@ -12,7 +12,7 @@ import pytest
 
 from service.journal_reader import JournalReader
 from service.retention import tidy
-from softsense import export, load_plant, replay
+from softsense import FilterState, export, load_plant, replay
 from tests.processes import alive, wait_for
 
 
@@ -58,10 +58,11 @@ def test_after_a_kill_the_filter_resumes_with_what_it_had_learnt(lab):
     )
     last, resumed = service.history(after=first - 2)[:2]
     assert last["seq"] >= before["seq"]
-    assert resumed["values"]["beta"]["value"] == pytest.approx(
-        last["values"]["beta"]["value"], abs=0.01
-    )
-    assert last["values"]["beta"]["sd"] < resumed["values"]["beta"]["sd"] < 0.1
+    (step,) = JournalReader(lab.folder / "data" / "heater_mixer.sqlite").steps(first - 1, 1)
+    origin = FilterState(step.tick.estimate.layout, step.origin)  # before the first new reading
+    assert origin.mean[3] == last["values"]["beta"]["value"]
+    assert last["values"]["beta"]["sd"] < origin.covariance[3, 3] ** 0.5 < 0.1
+    assert resumed["values"]["beta"]["sd"] < 0.1
 
 
 def test_replaying_a_journal_gives_the_live_run_bit_for_bit(tanks, lab, journal):
