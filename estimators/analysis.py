@@ -113,7 +113,7 @@ def place(plant: Plant, count: int, progress: Progress = silently) -> list[Place
 
     A new sensor is given the noise of one in the same unit, or else 1 % of the initial sd.
     """
-    sensors = {n: s for n, s in plant.measurements.items() if s.period or not s.manual}
+    sensors = {n: s for n, s in plant.measurements.items() if s.regular}
     read = {plant.sensor_equations[name].text for name in sensors}
     alike = {plant.unit_of(name): sensor.noise for name, sensor in sensors.items()}
     for (name, state), spread in zip(plant.states.items(), Model.of(plant).spread, strict=False):

@@ -30,9 +30,8 @@ def blind_spots(linear: Linear, C: Array) -> tuple[int, list[str]]:
 
 
 def regular_sensors(linear: Linear) -> list[int]:
-    """All but the lab results that come at no stated period."""
     sensors = linear.model.plant.measurements.values()
-    return [j for j, sensor in enumerate(sensors) if sensor.period or not sensor.manual]
+    return [j for j, sensor in enumerate(sensors) if sensor.regular]
 
 
 def _balanced(A: Array, C: Array, spread: Array) -> tuple[Array, Array]:

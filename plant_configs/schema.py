@@ -143,6 +143,11 @@ class Measurement(Quantity):
     def every_tick(self) -> bool:
         return not self.manual and self.period is None
 
+    @property
+    def regular(self) -> bool:
+        """False only for lab results that come at no stated period."""
+        return not self.manual or self.period is not None
+
 
 class Output(Table):
     equals: Formula

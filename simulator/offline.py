@@ -1,10 +1,10 @@
 """A simulated run at full speed, as the columns of a log."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
+from estimators.ladder import Progress, silently
 from estimators.records import Array
 from plant_configs.errors import InputError
 from simulator.dynamics import Dynamics
@@ -18,7 +18,7 @@ def record(
     dynamics: Dynamics,
     duration: float,
     seed: int | None,
-    progress: Callable[[float], object] = lambda share: None,
+    progress: Progress = silently,
 ) -> dict[str, Array]:
     """`time`, the inputs, the readings and `NAME_true`, one row a period from 0 to `duration`."""
     plant = dynamics.plant

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from drivers.logs.binding import check_names, quantity
 from drivers.logs.log import Column, Log, LogOptions, Table
@@ -32,10 +32,9 @@ class Experiment:
     late: list[tuple[int, Result]]
     """Results drawn before the row that they stand in, with that row. `samples` lacks them."""
 
-    @property
-    def timely(self) -> Array:
-        """The samples with each late result at the time when it was drawn."""
-        return timely(self.samples, (result for _, result in self.late))[0]
+    def timely(self) -> tuple[Array, NDArray[np.bool]]:
+        """The samples with each late result at its own time; and which rows are the log's."""
+        return timely(self.samples, (result for _, result in self.late))
 
 
 def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOptions) -> Experiment:

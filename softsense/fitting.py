@@ -95,7 +95,7 @@ def fit(
     drifting = [n for n, p in plant.parameters.items() if p.estimate and p.drift and n not in free]
     method = method or ("filter" if drifting else "simulation")
     experiments = bind_all(plant, logs, hide, options)
-    runs = [experiment.timely for experiment in experiments]
+    runs = [experiment.timely()[0] for experiment in experiments]
     found = solve(plant, runs, free, method, starts, compile_function, progress)
 
     parameters, sd = {}, np.sqrt(np.diag(found.doubt.covariance).clip(0))

@@ -12,7 +12,7 @@ import numpy as np
 from drivers.logs.log import LogOptions
 from estimators.estimator import Estimator
 from estimators.ladder import Progress, silently
-from estimators.late import run_with_late, timely
+from estimators.late import run_with_late
 from estimators.records import STATUSES, Array, Estimate, Layout, width
 from estimators.scoring import Innovations, Score, innovations, score
 from estimators.smoothing import smooth as smoothed
@@ -122,7 +122,7 @@ def replay_experiment(
     exposed, tested = exposing(plant, experiment.hidden)
     read = experiment.log
     if smooth:
-        samples, own = timely(experiment.samples, (result for _, result in experiment.late))
+        samples, own = experiment.timely()
         rows = smoothed(exposed, samples, progress)[own]
     elif experiment.late:
         rows = run_with_late(

@@ -8,7 +8,6 @@ import numpy as np
 from drivers.logs.log import LogOptions
 from estimators.estimator import kalman_filter
 from estimators.ladder import Progress, silently
-from estimators.late import timely
 from estimators.noise import noise_sizes
 from estimators.records import Array, width
 from estimators.tuning import Knob, Trial, Tuner, sensor_noise
@@ -61,7 +60,7 @@ def tune(
     experiments = [
         started_known(plant, e, hide_after) for e in bind_all(plant, logs, reference, options)
     ]
-    runs, first = [experiment.timely for experiment in experiments], 1 + len(plant.inputs)
+    runs, first = [experiment.timely()[0] for experiment in experiments], 1 + len(plant.inputs)
     if min(np.isfinite(run[:, first:]).sum() for run in runs) < 20:
         raise InputError(
             "a log has fewer than 20 readings that the filter may see; too few to tune"
@@ -106,7 +105,7 @@ def tune(
 
 
 def _trial(plant: Plant, experiment: Experiment, tested: dict[str, str]) -> Trial:
-    samples, own = timely(experiment.samples, (result for _, result in experiment.late))
+    samples, own = experiment.timely()
     references = {}
     for name, values in experiment.hidden.items():
         spread = np.full(len(samples), np.nan)
