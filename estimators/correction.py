@@ -4,7 +4,7 @@ import math
 
 import casadi as ca
 
-from estimators.model import Symbol, column, function
+from estimators.model import Symbol, function
 
 
 def innovation_solver(m: int) -> ca.Function:
@@ -18,11 +18,11 @@ def innovation_solver(m: int) -> ca.Function:
     mask = fused @ fused.T
     # The nudge keeps two near-perfect sensors of one quantity from making S singular.
     masked = ca.tril2symm(ca.tril(S)) * mask + ca.diag(1 - fused + 1e-14 * fused * ca.diag(S))
-    D, L, order = ca.ldl(masked, False)
-    inverse = ca.ldl_solve(ca.densify(ca.SX.eye(m)), D, L, order) * mask
-    log_det = ca.sum1(column(ca.log(D[i]) for i in range(m)))
-    log_likelihood = -(ca.bilin(inverse, e, e) + log_det + math.log(math.tau) * ca.sum1(fused)) / 2
-    return function("solve", [S, e, fused], [inverse, log_likelihood])
+    D, upper, _ = ca.ldl(masked, False)
+    root = ca.solve(upper.T + ca.SX.eye(m), ca.diag(fused))  # S^-1 = root' D^-1 root
+    inverse = ca.densify(ca.tril2symm(ca.tril(root.T @ (ca.diag(1 / D) @ root))))
+    deviance = ca.sum1((root @ e) ** 2 / D + ca.log(D)) + math.log(math.tau) * ca.sum1(fused)
+    return function("solve", [S, e, fused], [inverse, -0.5 * deviance])
 
 
 def joseph(P: Symbol, PHt: Symbol, H: Symbol, R: Symbol, K: Symbol) -> Symbol:

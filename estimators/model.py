@@ -24,9 +24,15 @@ def _power(base: Symbol, exponent: Symbol) -> Symbol:
     return ca.if_else(whole, base, ca.fmax(base, _ROOT_FLOOR)) ** exponent
 
 
+def _divide(a: Symbol, b: Symbol) -> Symbol:
+    """Multiplying is quicker; but a constant stays exact, as it may be a whole exponent."""
+    return a * (1 / b) if b.is_constant() and not a.is_constant() else a / b
+
+
 SYMBOLS: Algebra = {
     **STRICT_FLOATS,
     "number": ca.SX,
+    "/": _divide,
     "**": _power,
     "sqrt": lambda x: ca.sqrt(ca.fmax(x, _ROOT_FLOOR)),
     "abs": ca.fabs,
@@ -80,7 +86,10 @@ def _gentle_roots(plant: Plant, symbols: Mapping[str, Symbol]) -> Algebra:
 
     def power(base: Symbol, exponent: Symbol) -> Symbol:
         if exponent.is_constant() and 0 < float(exponent) < 1:
-            return ca.fmax(base, 0) / ca.fmax(base, knee(base)) ** (1 - exponent)
+            # Comparisons, unlike `fmax`, cost nothing to differentiate.
+            curved = base > (end := knee(base))
+            straight = ((base >= 0) - curved) * end ** (float(exponent) - 1)
+            return ca.if_else(curved, base**exponent, 0) + straight * base
         return _power(base, exponent)
 
     return {**SYMBOLS, "**": power, "sqrt": lambda x: power(x, ca.SX(0.5))}

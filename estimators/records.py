@@ -188,18 +188,24 @@ def _or_null(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 
-@dataclass(frozen=True, slots=True, init=False)
+@dataclass(slots=True, init=False, repr=False, unsafe_hash=True)
 class _Packed:
-    layout: Layout = field(repr=False)
-    data: bytes = field(repr=False)
+    """Read-only by way of properties, as making two frozen objects would be a tenth of a step."""
+
+    _layout: Layout
+    _data: bytes
 
     def __init__(self, layout: Layout, data: bytes) -> None:
-        """Twice as fast as a frozen dataclass's own, which would be a tenth of a step."""
-        _set_layout(self, layout)
-        _set_data(self, data)
+        self._layout = layout
+        self._data = data
 
+    @property
+    def layout(self) -> Layout:
+        return self._layout
 
-_set_layout, _set_data = (vars(_Packed)[name].__set__ for name in ("layout", "data"))
+    @property
+    def data(self) -> bytes:
+        return self._data
 
 
 class FilterState(_Packed):
@@ -226,6 +232,10 @@ class FilterState(_Packed):
     @property
     def covariance(self) -> Array:
         return unfold(self.part("covariance"), self.layout.order)
+
+    def __repr__(self) -> str:
+        mean = dict(zip(self.names, self.mean.tolist(), strict=True))
+        return f"FilterState(time={self.time}, mean={mean})"
 
 
 class Estimate(_Packed):

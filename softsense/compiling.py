@@ -82,7 +82,7 @@ def compile_function(function: ca.Function, if_absent: bool) -> Native | None:
     command = shlex.split(os.environ.get("SOFTSENSE_CC") or "cc")
     if os.name != "posix" or not command or not shutil.which(command[0]):
         return None
-    generator = ca.CodeGenerator("model")
+    generator = ca.CodeGenerator("model", {"static_aux": True, "inline_aux": True})
     generator.add(function)
     sizes = {"carry": function.nnz_in(0), "row": function.nnz_in(1), "output": function.nnz_out(1)}
     source = _INLINED + generator.dump() + _LOOP % sizes
