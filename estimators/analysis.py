@@ -66,12 +66,12 @@ class Placement:
 
 def analyse(plant: Plant) -> Analysis:
     """Linearise the plant, and say what its sensors can see and how well."""
-    linear = linearise(model := Model.of(plant))
+    linear = linearise(Model.of(plant))
     used, (Phi, Gamma, G) = regular_sensors(linear), linear.sampled
     C = linear.C[used]
     rank, hidden = blind_spots(linear, C)
     gain, accuracy, settles = _expected(linear, used)
-    if (fixed := fixed_gain(model)) is not None:
+    if (fixed := fixed_gain(linear)) is not None:
         gain = fixed[:, used]
     A, B = (None if plant.discrete else M * plant.seconds_per_unit for M in (linear.A, linear.B))
     point = zip([*plant.estimated, *plant.inputs], [*linear.x, *linear.u], strict=True)
@@ -101,9 +101,15 @@ def analyse(plant: Plant) -> Analysis:
     )
 
 
-def blindness(plant: Plant) -> list[str]:
-    """In words, what the sensors cannot see. Quicker than `analyse`."""
-    linear = linearise(Model.of(plant))
+def vet(plant: Plant) -> list[str]:
+    """In words, what the sensors cannot see. Raises InputError if the estimator cannot be built."""
+    try:
+        linear = linearise(Model.of(plant))
+    except InputError:
+        if plant.estimator.linearises or plant.estimator.fixes_gain:
+            raise
+        return []  # the other kinds may well run where no linearisation exists
+    fixed_gain(linear)
     used = regular_sensors(linear)
     return _explained(plant, blind_spots(linear, linear.C[used])[1], len(used))
 

@@ -5,8 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from estimators.linear import Linear, linearise
-from estimators.model import Model
+from estimators.linear import Linear
 from estimators.observability import blind_spots
 from estimators.records import Array
 from plant_configs.errors import InputError
@@ -14,16 +13,11 @@ from plant_configs.errors import InputError
 UNSETTLED_PERIODS = 2000
 
 
-def has_fixed_gain(model: Model) -> bool:
-    settings = model.plant.estimator
-    return settings.kind == "luenberger" or (settings.stationary and settings.kind in ("kf", "ekf"))
-
-
-def fixed_gain(model: Model) -> Array | None:
+def fixed_gain(linear: Linear) -> Array | None:
     """The gain that the plant file asks for, if any. Raises InputError."""
-    if not has_fixed_gain(model):
+    plant = linear.model.plant
+    if not plant.estimator.fixes_gain:
         return None
-    plant, linear = model.plant, linearise(model)
     used = np.array([sensor.every_tick for sensor in plant.measurements.values()], bool)
     (Q, R), Phi, C = linear.noise, linear.sampled[0], linear.C[used]
     hidden = blind_spots(linear, C)[1]
@@ -34,7 +28,7 @@ def fixed_gain(model: Model) -> Array | None:
             raise InputError(f"{plant.name}: estimator.poles: cannot be placed, as {unseen}")
         gain[:, used] = _observer(linear, C)
         return gain
-    gain[:, used], _, settles = stationary(Phi, C, Q, R[used][:, used], model.spread)
+    gain[:, used], _, settles = stationary(Phi, C, Q, R[used][:, used], linear.model.spread)
     if not settles:
         cause = (
             unseen if hidden else "give every state some `noise` and every parameter some `drift`"

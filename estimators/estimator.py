@@ -15,6 +15,7 @@ from estimators.linear import linearise
 from estimators.mhe import MovingHorizon
 from estimators.model import Model
 from estimators.records import Array, Estimate, FilterState, Layout, Sample, width
+from estimators.triangles import fold
 from estimators.ukf import Ukf
 from plant_configs.errors import InputError
 from plant_configs.schema import Plant
@@ -45,10 +46,11 @@ class Estimator:
 
     def __init__(self, plant: Plant, compiler: Compiler | None = None) -> None:
         self.plant, self.layout = plant, Layout.of(plant)
-        settings, model = plant.estimator, Model.of(plant)
-        gain = fixed_gain(model)
-        if settings.linearises:
-            model = linearise(model).as_model()
+        settings, model, gain = plant.estimator, Model.of(plant), None
+        if settings.linearises or settings.fixes_gain:
+            linear = linearise(model)
+            gain = fixed_gain(linear)
+            model = linear.as_model() if settings.linearises else model
         self._filter = Filter(METHODS.get(settings.kind, Ekf)(model, gain), self.layout, compiler)
         self._window = MovingHorizon(self._filter) if settings.kind == "mhe" else None
         engine = self._window or self._filter
@@ -102,7 +104,7 @@ class Estimator:
         regained = share * self._filter.model.initial_sd
         regained[len(self.plant.states) :] = 0
         row = np.frombuffer(after.data).copy()
-        row[parts["covariance"]] += np.diag(regained**2)[self._filter.triangle]
+        row[parts["covariance"]] += fold(np.diag(regained**2))
         row[parts["lead"]] = 0
         data = row.tobytes()
         return FilterState(self.layout, self._window.restarted(data) if self._window else data)

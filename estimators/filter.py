@@ -11,17 +11,17 @@ from estimators.ekf import Ekf
 from estimators.kernel import Kernel
 from estimators.ladder import Compiler, Ladder, Progress, silently
 from estimators.noise import correlation, noise_sizes
-from estimators.records import NOTICES, QUALITIES, STATUSES, Array, Layout, unfold, width
+from estimators.records import NOTICES, QUALITIES, STATUSES, Array, Layout, width
 from estimators.recovery import project, reopen
 from estimators.step import DRIFT_PERIODS, build_step, describer, goes_by_periods
 from estimators.supervision import PATIENCE
+from estimators.triangles import fold, unfold
 from plant_configs.errors import InputError
 
 
 class Filter:
     def __init__(self, method: Ekf, layout: Layout, compiler: Compiler | None = None) -> None:
         self.model, self.layout = method.model, layout
-        self.triangle = np.tril_indices(layout.order)
         self.bounds = self.model.bounds
         self.lock = threading.RLock()  # the kernels' buffers serve one step at a time
         self.ladder = Ladder(
@@ -49,7 +49,7 @@ class Filter:
         P = correlation(model.plant.covariance.parameters, model.plant.estimated)
         P *= np.outer(model.initial_sd, model.initial_sd)
         np.fill_diagonal(P, np.maximum(np.diag(P), model.variance_floor))
-        row[parts["covariance"]] = P[self.triangle]
+        row[parts["covariance"]] = fold(P)
         return row.tobytes()
 
     def blank(self, time: float) -> bytes:
@@ -142,7 +142,7 @@ class Filter:
         if (shut := np.abs(streak) >= PATIENCE).any():
             H = self.model.measure(x, u)[1].full()
             P = reopen(P, H[shut], estimate[report["innovation"]][shut], self.model.initial_sd)
-            state[parts["covariance"]] = P[self.triangle]
+            state[parts["covariance"]] = fold(P)
             streak[shut] = 0
             estimate[report["notice"]] = NOTICES.index("reopened")
         x[:] = project(x, P, *self.bounds)

@@ -15,6 +15,7 @@ from estimators.ladder import Compiler, Progress
 from estimators.noise import noise_sizes
 from estimators.prediction import Course, Predictor
 from estimators.records import Array
+from estimators.triangles import fold
 from plant_configs.errors import InputError
 from plant_configs.schema import Plant
 
@@ -158,7 +159,7 @@ class _Problem:
         for run, course in enumerate(self._plain):
             state = np.frombuffer(kalman.initial).copy()
             state[parts["mean"]] = self._state(point, run)
-            state[parts["covariance"]] = np.diag(model.variance_floor)[kalman.triangle]
+            state[parts["covariance"]] = fold(np.diag(model.variance_floor))
             guided, log_likelihood = course.guided(kalman, state.tobytes())
             courses.append(guided)
             deviance -= 2 * log_likelihood

@@ -13,7 +13,7 @@ from estimators.records import Array, width
 
 
 @dataclass(frozen=True, order=True)
-class Result:
+class LateResult:
     time: float
     """When the sample was drawn."""
     column: int
@@ -21,7 +21,7 @@ class Result:
     value: float
 
 
-def timely(samples: Array, results: Iterable[Result]) -> tuple[Array, NDArray[np.bool]]:
+def timely(samples: Array, results: Iterable[LateResult]) -> tuple[Array, NDArray[np.bool]]:
     """The samples as if each result had come when drawn; and which rows are the old ones.
 
     A result joins a sample of exactly its time, and otherwise gets one of its own.
@@ -40,7 +40,7 @@ def timely(samples: Array, results: Iterable[Result]) -> tuple[Array, NDArray[np
 
 
 def run_with_late(
-    estimator: Estimator, samples: Array, arrivals: list[tuple[int, Result]], progress: Progress
+    estimator: Estimator, samples: Array, arrivals: list[tuple[int, LateResult]], progress: Progress
 ) -> Array:
     """The estimates that a live run would publish, if each result came with that row."""
     estimates = np.empty((len(samples), width(estimator.layout.estimate)))

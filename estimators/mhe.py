@@ -14,9 +14,10 @@ import numpy as np
 from estimators.filter import Filter
 from estimators.ladder import Ladder
 from estimators.noise import Noise, noise_sizes
-from estimators.records import NOTICES, STATUSES, Array, unfold, width
+from estimators.records import NOTICES, STATUSES, Array, width
 from estimators.recovery import project
 from estimators.step import build_transition
+from estimators.triangles import unfold
 
 _SETTLED = 1e-2  # standard deviations; the round after that would move far less again
 

@@ -15,6 +15,7 @@ from typing import Literal, Self, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from estimators.triangles import unfold
 from plant_configs.errors import InputError, unknown
 from plant_configs.schema import Output, Parameter, Plant
 
@@ -174,14 +175,6 @@ class Layout:
 
 def width(parts: Mapping[str, slice]) -> int:
     return int(max(part.stop for part in parts.values()))
-
-
-def unfold(triangle: Array, n: int) -> Array:
-    """The symmetric matrix with this lower triangle."""
-    rows, columns = np.tril_indices(n)
-    matrix = np.empty((n, n))
-    matrix[rows, columns] = matrix[columns, rows] = triangle
-    return matrix
 
 
 def _or_null(number: float) -> float | None:

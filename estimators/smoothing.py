@@ -10,6 +10,7 @@ from estimators.ladder import Ladder, Progress
 from estimators.records import NOTICES, Array, width
 from estimators.recovery import project
 from estimators.step import build_transition
+from estimators.triangles import fold, unfold
 from plant_configs.errors import InputError
 from plant_configs.schema import Plant
 
@@ -22,13 +23,9 @@ def smooth(plant: Plant, samples: Array, progress: Progress) -> Array:
     model, layout = forward.model, forward.layout
     states, rows, estimates = _forward(forward, samples, lambda share: progress(share / 4))
 
-    ladder = Ladder(forward.model, partial(build_transition, forward.model, layout))
+    ladder = Ladder(model, partial(build_transition, model, layout))
     ladder.rungs = forward.ladder.rungs
     mean, covariance, n = layout.state["mean"], layout.state["covariance"], layout.order
-    square = np.zeros((n, n), int)
-    square[forward.triangle] = square.T[forward.triangle] = np.arange(
-        covariance.start, covariance.stop
-    )
     # Where the filter widened its doubt or began anew, the future says nothing about the past.
     notices = estimates[:, layout.estimate["notice"]].ravel()
     breaks = {k for k, row in rows.items() if notices[row] == NOTICES.index("reset")}
@@ -38,16 +35,16 @@ def smooth(plant: Plant, samples: Array, progress: Progress) -> Array:
         if k + 1 in breaks or not (kernel := ladder.climb(state.tobytes(), later[:1].tobytes())):
             continue
         prior, Phi, Q = (np.frombuffer(result).reshape(n, -1) for result in kernel.results[:3])
-        P = state[square]
+        P = unfold(state[covariance], n)
         predicted = Phi @ P @ Phi.T + Q
         predicted += np.diag(1e-13 * np.diag(predicted) + model.variance_floor)
         gain = np.linalg.solve(predicted, Phi @ P).T
         rest = np.eye(n) - gain @ Phi
-        P = rest @ P @ rest.T + gain @ (Q + later[square]) @ gain.T
+        P = rest @ P @ rest.T + gain @ (Q + unfold(later[covariance], n)) @ gain.T
         state[mean] = project(
             state[mean] + gain @ (later[mean] - prior.ravel()), P, *forward.bounds
         )
-        state[covariance] = P[forward.triangle]
+        state[covariance] = fold(P)
         if k in rows:
             forward.describe(state, estimates[rows[k]])
         if k % 1000 == 0:

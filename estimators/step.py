@@ -12,6 +12,7 @@ from estimators.model import Model, Symbol, column, function
 from estimators.noise import Noise, noise_sizes
 from estimators.records import SENSOR_MEMORY, Layout, width
 from estimators.supervision import PATIENCE, VERDICTS, quality, supervisor
+from estimators.triangles import lower, places
 
 DRIFT_PERIODS = 10_000
 """A parameter that no sensor can see stops gaining variance after this much drift."""
@@ -64,7 +65,7 @@ def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Funct
     x = prior + K @ verdict["used"]
     P = joseph(P, PHt, H, R, K)
     # Rounding cannot take an eigenvalue below zero from here.
-    covariance, diagonal = _fold(P), (np.cumsum(np.arange(1, n + 1)) - 1).tolist()
+    covariance, diagonal = _fold(P), places(n).diagonal().tolist()
     covariance[diagonal] = (1 + 1e-13) * covariance[diagonal] + model.variance_floor
     x, outside = _bounded(model, batch and n <= _UNROLL_ORDER)(x, covariance)
     shown = (prior, prior_covariance) if plant.estimator.form == "predictor" else (x, covariance)
@@ -192,12 +193,9 @@ def _diagonal(matrix: Symbol) -> Symbol:
 
 
 def _fold(matrix: Symbol) -> Symbol:
-    """The lower triangle, row by row. Keeping no more makes symmetry exact."""
-    rows, columns = np.tril_indices(matrix.shape[0])
-    return ca.vec(ca.densify(matrix))[(rows + columns * matrix.shape[0]).tolist()]
+    rows, columns = np.divmod(lower(n := matrix.shape[0]), n)
+    return ca.vec(ca.densify(matrix))[(rows + columns * n).tolist()]  # CasADi stores by columns
 
 
 def unfold_symbols(triangle: Symbol, n: int) -> Symbol:
-    rows, columns = np.indices((n, n))
-    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-    return ca.reshape(triangle[(high * (high + 1) // 2 + low).ravel().tolist()], n, n)
+    return ca.reshape(triangle[places(n).ravel().tolist()], n, n)

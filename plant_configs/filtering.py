@@ -57,6 +57,10 @@ class EstimatorSettings(Table):
     def linearises(self) -> bool:
         return self.linear or self.kind in ("kf", "luenberger")
 
+    @property
+    def fixes_gain(self) -> bool:
+        return self.kind == "luenberger" or (self.stationary and self.kind in ("kf", "ekf"))
+
     @model_validator(mode="after")
     def _poles_are_stable(self) -> Self:
         if self.poles and self.continuous_poles:

@@ -1,15 +1,16 @@
 """The `[simulation]` table: the truth that the simulator plays."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
 from plant_configs.errors import KeyProblem
 from plant_configs.fields import Interval, Number, Pair, Positive, Spread, Table, shorthand
 
-WIRE_FAULTS = ("silence", "delay", "bad_crc", "noise", "unplug")
-SENSOR_FAULTS = ("spike", "stuck", "drift", "open")
-Fault = Literal["silence", "delay", "bad_crc", "noise", "unplug", "spike", "stuck", "drift", "open"]
+WireFault = Literal["silence", "delay", "bad_crc", "noise", "unplug"]
+SensorFault = Literal["spike", "stuck", "drift", "open"]
+Fault = Literal[WireFault, SensorFault]
+SENSOR_FAULTS: tuple[SensorFault, ...] = get_args(SensorFault)
 
 
 class Signal(Table):

@@ -20,11 +20,10 @@ def read_bytes(path: Path, limit: int) -> bytes:
     """The whole file, unless it holds more than `limit` bytes."""
     try:
         with path.open("rb") as file:
-            too_large = path.stat().st_size > limit
-            data = b"" if too_large else file.read(limit + 1)
+            data = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if too_large or len(data) > limit:
+    if len(data) > limit:
         raise InputError(f"{path}: larger than the limit of {limit // 2**20} MB")
     return data
 
@@ -41,9 +40,9 @@ def marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes, source: str, encoding: str | None = None) -> str:
-    """Text with `\\n` for every kind of line end. Unmarked files are UTF-8 by default."""
-    encoding = marked_encoding(data) or encoding or "utf-8"
+def decode(data: bytes, source: str) -> str:
+    """Text with `\\n` for every kind of line end. Unmarked files are UTF-8."""
+    encoding = marked_encoding(data) or "utf-8"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

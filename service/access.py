@@ -4,7 +4,6 @@ import ipaddress
 import os
 import secrets
 import socket
-from pathlib import Path
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
@@ -15,15 +14,11 @@ from plant_configs.errors import InputError
 from service.settings import Settings
 
 
-def token_path(settings: Settings) -> Path:
-    return settings.data_dir / "token"
-
-
 def load_token(settings: Settings) -> str:
     """The one that was set, or else the data folder's own, made on first use."""
     if settings.token:
         return settings.token
-    path = token_path(settings)
+    path = settings.token_path
     try:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
         with open(descriptor, "r+", encoding="utf-8") as file:

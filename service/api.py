@@ -173,8 +173,8 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
             raise HTTPException(
                 422, f"time: is in the future, as it is now {iso(now)}; check its zone"
             )
-        order = supervisor.ask(rig.name, "measure", (result.name, result.value, drawn))
-        outcome = await asyncio.wrap_future(order)
+        asked = supervisor.ask(rig.name, "measure", (result.name, result.value, drawn))
+        outcome = await asyncio.wrap_future(asked)
         return as_json(outcome.body, outcome.status)
 
     return reads, writes

@@ -113,10 +113,11 @@ class _Panels:
         return f"suffix: {self._plant.unit_of(name)}"
 
     def _query(self, fields: str, measurement: str, only: str = "", by: str = "") -> Json:
-        where = f"\"rig\" = '{self._plant.name}'" + f" AND \"{measurement}\" = '{only}'" * bool(
-            only
-        )
-        groups = "time($__interval)" + f', "{by}"' * bool(by)
+        where, groups = f"\"rig\" = '{self._plant.name}'", "time($__interval)"
+        if only:
+            where += f" AND \"{measurement}\" = '{only}'"
+        if by:
+            groups += f', "{by}"'
         return {
             "query": f'SELECT {fields} FROM "{measurement}" WHERE {where} AND $timeFilter '
             f"GROUP BY {groups} fill(none)",

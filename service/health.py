@@ -1,13 +1,13 @@
 """How the service is doing, as JSON for people and as metrics for Prometheus."""
 
 from collections.abc import Iterator
-from typing import Literal, NotRequired, get_args
+from typing import Literal, NotRequired
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 from typing_extensions import TypedDict
 
-from estimators.records import QUALITIES, Status
+from estimators.records import QUALITIES, STATUSES
 from service.influx import InfluxWriter
 from service.live import LiveRig
 from service.supervisor import Supervisor
@@ -137,7 +137,7 @@ class Metrics(Collector):
             yield "quality", [quality], quality == state["quality"]
         if tick := rig.tick:
             for name, sensor in tick.estimate.sensors.items():
-                for status in get_args(Status):
+                for status in STATUSES:
                     yield "sensor_status", [name, status], status == sensor.status
             for name, value in tick.estimate.values.items():
                 yield "value", [name], value.value

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
@@ -43,11 +43,11 @@ class Event:
 
 
 def is_journal(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return path.is_file() and file.read(16) == b"SQLite format 3\0"
-    except OSError:
-        return False
+    with suppress(OSError):
+        if path.is_file():  # opening a pipe and closing it again would end its writer
+            with path.open("rb") as file:
+                return file.read(16) == b"SQLite format 3\0"
+    return False
 
 
 @lru_cache(maxsize=256)

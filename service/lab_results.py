@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.late import Result, timely
+from estimators.late import LateResult, timely
 from estimators.records import Estimate, width
 from service.journal import Journal
 from service.journal_reader import JournalError, JournalReader, Step
@@ -69,7 +69,7 @@ class LabResults:
                 409, f"{name} has a result for that time already, {first:g}, which stands"
             )
         before, drawn = self._locate(stamp)
-        after, new = before.tick.seq, Result(drawn, column, value)
+        after, new = before.tick.seq, LateResult(drawn, column, value)
         seq, state = after, before.state
         sql = "SELECT seq, after, origin FROM results WHERE after < ? ORDER BY id DESC LIMIT 1"
         for came, earlier, checkpoint in reader.query(sql, after):
@@ -79,7 +79,7 @@ class LabResults:
         sql = "SELECT after, time, name, value FROM results WHERE after >= ?"
         for tick, *old in reader.query(sql, seq):
             if old[1] in self._layout.sensors:
-                due.setdefault(tick, []).append(Result(old[0], self._column(old[1]), old[2]))
+                due.setdefault(tick, []).append(LateResult(old[0], self._column(old[1]), old[2]))
 
         origin, run, status = state, self._step_at(seq).run, ""
         while True:
@@ -131,7 +131,7 @@ class LabResults:
             raise Refused(422, "time: too old; the plant's model has changed since then")
 
     def _through(
-        self, state: bytes, samples: bytes, results: list[Result], new: Result, status: str
+        self, state: bytes, samples: bytes, results: list[LateResult], new: LateResult, status: str
     ) -> tuple[bytes, str]:
         """The state after these samples and results; and the status of `new`, once it is met."""
         rows = np.frombuffer(samples).reshape(-1, width(self._layout.sample))
@@ -143,7 +143,7 @@ class LabResults:
         return state, status
 
     def _through_outage(
-        self, state: bytes, resumed: bytes, results: list[Result], new: Result, status: str
+        self, state: bytes, resumed: bytes, results: list[LateResult], new: LateResult, status: str
     ) -> tuple[bytes, str]:
         """Resume as the restart did. Results drawn in the outage are fused and leave the list."""
         estimator = self._estimator

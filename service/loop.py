@@ -1,4 +1,4 @@
-"""The loop process: a thread for each rig, with orders on stdin and reports on stdout.
+"""The loop process: a thread for each rig, with commands on stdin and reports on stdout.
 
 It ends, writing safe values first, on SIGTERM or when stdin closes. So it cannot outlive the
 web process, even if that is killed.

@@ -7,6 +7,7 @@ from plant_configs.schema import Plant
 from service.settings import Settings
 
 LOG_FORMAT = "%(asctime)s %(levelname)s %(message)s"
+Action = Literal["write", "measure", "abandon_journal"]
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,10 @@ class Start:
 class Command:
     id: int
     rig: str
-    action: Literal["write", "measure", "abandon_journal"]
+    action: Action
     argument: Any
     expires: float
-    """On the monotonic clock. An order that has waited this long is not carried out."""
+    """On the monotonic clock. A command that has waited this long is not carried out."""
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,9 @@ from typing import Self
 import uvicorn
 from filelock import FileLock, Timeout
 
+from drivers.addresses import listening_socket
 from drivers.wiring import check_wiring
-from estimators.analysis import blindness
-from estimators.design import fixed_gain
-from estimators.model import Model
+from estimators.analysis import vet
 from plant_configs.errors import InputError
 from plant_configs.schema import Plant
 from service.access import Access, load_token
@@ -129,12 +128,8 @@ def _check_plants(plants: list[Plant]) -> None:
         raise InputError(f"{name}: name: {uses} plants have it; give each its own")
     check_wiring(plants)
     for plant in plants:
-        fixed_gain(
-            Model.of(plant)
-        )  # a design that is refused must be refused here, not in the loop
-        with suppress(InputError):  # a filter may well run where no linearisation exists
-            for note in blindness(plant):
-                log.warning("%s: not observable: %s", plant.name, note)
+        for note in vet(plant):  # a design must be refused here, not again and again in the loop
+            log.warning("%s: not observable: %s", plant.name, note)
         for name in plant.inputs.keys() - plant.channels.keys():
             log.warning("%s: input %s has no channel, and stays at its nominal", plant.name, name)
         for name, sensor in plant.measurements.items():
@@ -159,9 +154,8 @@ def _claim_folder(settings: Settings) -> FileLock:
 
 
 def _listen(settings: Settings) -> socket.socket:
-    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
-        listener = socket.create_server((settings.host, settings.port), family=family)
+        listener = listening_socket(settings.host, settings.port)
     except (OSError, TypeError) as error:
         cause = f"cannot listen here: {error}; give another --host or --port"
         raise InputError(f"{settings.host}:{settings.port}: {cause}") from None

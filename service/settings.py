@@ -1,11 +1,11 @@
 """How a service is set up, apart from its plants."""
 
-import ipaddress
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from drivers.addresses import is_loopback
 from plant_configs.errors import InputError
 
 MAX_SPEED = 10_000
@@ -51,10 +51,11 @@ class Settings:
 
     @property
     def on_loopback(self) -> bool:
-        try:
-            return self.host == "localhost" or ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return False
+        return is_loopback(self.host)
+
+    @property
+    def token_path(self) -> Path:
+        return self.data_dir / "token"
 
     def journal_path(self, rig: str) -> Path:
         return self.data_dir / f"{rig}.sqlite"

@@ -14,7 +14,7 @@ from typing import Any
 
 from plant_configs.schema import Plant
 from service.live import LiveRig
-from service.messages import Command, Outcome, Report, Start
+from service.messages import Action, Command, Outcome, Report, Start
 from service.processes import python_module
 from service.settings import Settings
 
@@ -70,14 +70,16 @@ class Supervisor:
             log.error("the loop process has hung")
             self._process.kill()
 
-    def ask(self, rig: str, action: Any, argument: Any) -> Future[Outcome]:
+    def ask(self, rig: str, action: Action, argument: Any) -> Future[Outcome]:
         """The outcome always comes: a loop that does not answer is killed in the end."""
         command = Command(next(self._ids), rig, action, argument, time.monotonic() + COMMAND_LIFE)
         future: Future[Outcome] = Future()
         future.set_running_or_notify_cancel()
         with self._lock:
             if len(self._pending) >= MAX_PENDING:
-                future.set_result(Outcome(0, 429, {"detail": f"{MAX_PENDING} orders are waiting"}))
+                future.set_result(
+                    Outcome(0, 429, {"detail": f"{MAX_PENDING} commands are waiting"})
+                )
             elif self._process is None or self.stopping.is_set():
                 future.set_result(Outcome(0, 503, {"detail": "the loop is not running"}))
             else:
@@ -132,7 +134,7 @@ class Supervisor:
         for rig in self.rigs.values():
             rig.producing = False
         for future in pending.values():
-            cause = "the loop ended before it answered; the order may have been carried out"
+            cause = "the loop ended before it answered; the command may have been carried out"
             future.set_result(Outcome(0, 503, {"detail": cause}))
 
 

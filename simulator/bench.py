@@ -1,6 +1,5 @@
 """A simulated rig on its wires, running in threads until it is closed."""
 
-import ipaddress
 import re
 import sys
 import tempfile
@@ -10,6 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
+from drivers.addresses import is_loopback
 from drivers.wiring import check_wiring, wire_of
 from plant_configs.devices import Device, ModbusTcp
 from plant_configs.loader import overridden
@@ -102,7 +102,7 @@ class Bench:
             settings = {"port": place} if link != Path(endpoint) else {}
         else:
             host, port = endpoint if isinstance(endpoint, tuple) else ("", 0)
-            reached = host if self._listen or _is_loopback(host) else "127.0.0.1"
+            reached = host if self._listen or is_loopback(host) else "127.0.0.1"
             elsewhere = self._anywhere or (reached != host and port < 1024)
             wire = Listener(self._listen or reached, 0 if elsewhere else port)
             wire.plug()
@@ -117,10 +117,3 @@ class Bench:
                 if getattr(each, key) != value:
                     self.moved[f"devices.{label}.{key}"] = value
         return wire
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False

@@ -2,7 +2,7 @@
 
 import math
 
-from plant_configs.scenario import Event
+from plant_configs.scenario import SENSOR_FAULTS, Event
 from plant_configs.schema import Plant
 
 
@@ -35,7 +35,7 @@ class Faults:
         """None for an open circuit."""
         if not self._events:
             return value
-        active = self.active(sensor, ("spike", "stuck", "drift", "open"), now)
+        active = self.active(sensor, SENSOR_FAULTS, now)
         if "drift" in active:
             value += math.prod(active["drift"]) / self._seconds_per_unit
         if "spike" in active:

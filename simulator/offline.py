@@ -7,6 +7,7 @@ import numpy as np
 from estimators.ladder import Progress, silently
 from estimators.records import Array
 from plant_configs.errors import InputError
+from plant_configs.schema import Plant
 from simulator.dynamics import Dynamics
 from simulator.faults import Faults
 from simulator.true_plant import TruePlant
@@ -14,14 +15,11 @@ from simulator.true_plant import TruePlant
 MAX_ROWS = 20_000_000
 
 
-def record(
-    dynamics: Dynamics,
-    duration: float,
-    seed: int | None,
-    progress: Progress = silently,
+def simulate(
+    plant: Plant, duration: float, seed: int | None = None, progress: Progress = silently
 ) -> dict[str, Array]:
-    """`time`, the inputs, the readings and `NAME_true`, one row a period from 0 to `duration`."""
-    plant = dynamics.plant
+    """The plant's scenario for `duration` seconds: `time`, inputs, readings and `NAME_true`."""
+    dynamics = Dynamics(plant)
     if not 0 <= duration / plant.period < MAX_ROWS:
         raise InputError(f"--duration: expected 0 to {MAX_ROWS * plant.period:g} s, not {duration}")
     if seed is not None and seed < 0:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
+from drivers.addresses import listening_socket
 from plant_configs.errors import InputError
 
 MAX_CLIENTS = 32
@@ -80,9 +81,8 @@ class Listener:
         self._sockets: list[socket.socket] = []  # the listening one, then its clients
 
     def plug(self) -> None:
-        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
         try:
-            self._sockets = [socket.create_server((self.host, self.port), family=family)]
+            self._sockets = [listening_socket(self.host, self.port)]
         except OSError as error:
             cause = f"cannot listen here: {error.strerror or error}"
             raise InputError(f"{self.host}:{self.port}: {cause}; choose another `port`") from None

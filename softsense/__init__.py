@@ -19,6 +19,7 @@ _HOMES = {
     "service.server": ("Service",),
     "service.settings": ("Settings",),
     "simulator.bench": ("Bench",),
+    "simulator.offline": ("simulate",),
     "softsense.comparing": ("Comparison", "compare"),
     "softsense.compiling": ("compiled",),
     "softsense.files": ("save_plant",),
@@ -28,7 +29,6 @@ _HOMES = {
     "softsense.logs": ("export", "read_log"),
     "softsense.replaying": ("Replay", "replay"),
     "softsense.reporting": ("report",),
-    "softsense.simulating": ("simulate",),
     "softsense.tuning": ("Tuning", "tune"),
 }
 __all__ = [
@@ -81,6 +81,7 @@ if TYPE_CHECKING:
     from service.server import Service
     from service.settings import Settings
     from simulator.bench import Bench
+    from simulator.offline import simulate
     from softsense.comparing import Comparison, compare
     from softsense.compiling import compiled
     from softsense.files import save_plant
@@ -90,7 +91,6 @@ if TYPE_CHECKING:
     from softsense.logs import export, read_log
     from softsense.replaying import Replay, replay
     from softsense.reporting import report
-    from softsense.simulating import simulate
     from softsense.tuning import Tuning, tune
 else:
 

@@ -17,10 +17,10 @@ from plant_configs.errors import InputError, unknown
 from plant_configs.filtering import KINDS
 from plant_configs.loader import overridden
 from plant_configs.schema import Plant
+from simulator.offline import simulate
 from softsense.compiling import compile_function
 from softsense.experiments import bind
 from softsense.files import StrPath
-from softsense.simulating import simulate
 from softsense.workers import in_parallel
 
 VARIANTS = (*KINDS, "ekf-stationary", "kf-stationary")
@@ -75,8 +75,8 @@ def compare(
         raise InputError(f"--error: expected a share from 0 to 1, not {error}")
     variants, notes = _variants(plant, kinds)
     trials = _Trials(plant, variants, 500 * plant.period if duration is None else duration, error)
-    orders = [(case, seed + run) for run in range(runs) for case in CASES]
-    figures = np.array(in_parallel(trials.serve, orders, progress)).reshape(
+    tasks = [(case, seed + run) for run in range(runs) for case in CASES]
+    figures = np.array(in_parallel(trials.serve, tasks, progress)).reshape(
         runs, len(CASES), len(variants), -1
     )
     rows = []
@@ -117,9 +117,9 @@ class _Trials:
     duration: float
     error: float
 
-    def serve(self, orders: Iterator[tuple[str, int]]) -> Iterator[list[Array]]:
+    def serve(self, tasks: Iterator[tuple[str, int]]) -> Iterator[list[Array]]:
         estimators = [Estimator(variant, compile_function) for variant in self.variants.values()]
-        for case, seed in orders:
+        for case, seed in tasks:
             true = self.plant if case == "nominal" else self._perturbed(seed)
             run = bind(self.plant, simulate(true, self.duration, seed), (), LogOptions())
             truth = np.column_stack([run.truth[name] for name in self.plant.estimated])

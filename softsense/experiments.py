@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from drivers.logs.binding import check_names, quantity
 from drivers.logs.log import Column, Log, LogOptions, Table
 from drivers.logs.timeline import add_time, drawn_times
-from estimators.late import Result, timely
+from estimators.late import LateResult, timely
 from estimators.records import Array
 from plant_configs.errors import InputError, unknown
 from plant_configs.schema import Output, Plant
@@ -29,7 +29,7 @@ class Experiment:
     hidden: dict[str, Array]
     truth: dict[str, Array]
     """The `NAME_true` columns of a simulated log."""
-    late: list[tuple[int, Result]]
+    late: list[tuple[int, LateResult]]
     """Results drawn before the row that they stand in, with that row. `samples` lacks them."""
 
     def timely(self) -> tuple[Array, NDArray[np.bool]]:
@@ -48,7 +48,7 @@ def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOpt
     names = [*plant.inputs, *plant.measurements]
     samples = np.full((len(log.lines), 1 + len(names)), np.nan)
     samples[:, 0] = log.seconds()
-    late: list[tuple[int, Result]] = []
+    late: list[tuple[int, LateResult]] = []
     for j, name in enumerate(names, 1):
         if name not in hide:
             samples[:, j] = values = quantity(log, plant, name, options)
@@ -57,7 +57,7 @@ def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOpt
                 and (drawn := drawn_times(log, name, options)) is not None
             ):
                 rows = np.flatnonzero((drawn < samples[:, 0]) & np.isfinite(values))
-                late += ((int(row), Result(drawn[row], j, values[row])) for row in rows)
+                late += ((int(row), LateResult(drawn[row], j, values[row])) for row in rows)
                 samples[rows, j] = np.nan
     found = {name: log.match([f"{name}_true"]) for name in plant.published}
     truth = {name: log.numbers(column) for name, column in found.items() if column}

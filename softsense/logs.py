@@ -8,7 +8,7 @@ import numpy as np
 
 from drivers.logs import reader
 from drivers.logs.log import MAX_ROWS, Column, Log, LogOptions
-from estimators.late import Result, timely
+from estimators.late import LateResult, timely
 from estimators.records import Array, width
 from plant_configs.errors import InputError
 from service.export import csv_chunks
@@ -63,7 +63,9 @@ def _journal_log(journal: JournalReader) -> Log:
         blocks[-1][:, places[layout]] = rows
         seqs += (step.tick.seq for step in run for _ in range(len(step.samples) // (8 * size)))
     rows, found = np.concatenate(blocks), journal.query("SELECT time, name, value FROM results")
-    results = [Result(t, names.index(n), y) for t, n, y in found if n in names and t >= rows[0, 0]]
+    results = [
+        LateResult(t, names.index(n), y) for t, n, y in found if n in names and t >= rows[0, 0]
+    ]
     merged, own = timely(rows, results)
     lines = np.array(seqs)[np.cumsum(own) - 1]
     columns = [Column(n, n, values=v) for n, v in zip(names, merged.T, strict=True)]

@@ -102,17 +102,16 @@ def replay(
     """
     hide = [hide] if isinstance(hide, str) else hide
     options = options or LogOptions()
-    from_journal = isinstance(log, str | os.PathLike) and is_journal(Path(log))
-    as_it_ran = from_journal and not hide and not smooth and options == LogOptions()
-    if isinstance(log, str | os.PathLike) and as_it_ran:
-        with opened_journal(log) as journal:
+    path = Path(log) if isinstance(log, str | os.PathLike) else None
+    from_journal = path is not None and is_journal(path)
+    if path and from_journal and not hide and not smooth and options == LogOptions():
+        with opened_journal(path) as journal:
             if journal.fingerprints() == {plant.fingerprint()}:
                 return _relive(plant, journal, progress)
     experiment = started_known(plant, bind(plant, log, hide, options), hide_after)
     if from_journal:
-        experiment.log.notes.append(
-            "the journal is replayed from the initial values, not as it ran"
-        )
+        note = "the journal is replayed from the initial values, not as it ran"
+        experiment.log.notes.append(note)
     return replay_experiment(plant, experiment, smooth, progress)
 
 

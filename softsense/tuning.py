@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -39,6 +40,10 @@ class Tuning:
 
     def runs(self) -> list[Replay]:
         """Each log through the tuned filter."""
+        return list(self._runs)
+
+    @cached_property
+    def _runs(self) -> list[Replay]:
         return [replay_experiment(self.plant, experiment) for experiment in self.experiments]
 
 

@@ -1,4 +1,4 @@
-"""Spreading a list of orders over the cores."""
+"""Spreading a list of tasks over the cores."""
 
 import os
 import pickle
@@ -18,33 +18,33 @@ _MAX_WORKERS = 16
 
 def in_parallel(
     serve: Callable[[Iterator[Any]], Iterator[Any]],
-    orders: Sequence[Any],
+    tasks: Sequence[Any],
     progress: Callable[[float], object],
 ) -> list[Any]:
-    """The answers, in order. Each worker calls `serve` once, which yields an answer per order."""
+    """The answers, in order. Each worker calls `serve` once, which yields an answer per task."""
     answers: dict[int, Any] = {}
-    waiting = iter(list(enumerate(orders)))
+    waiting = iter(list(enumerate(tasks)))
 
     def feed(worker: subprocess.Popen[bytes]) -> None:
         assert worker.stdin and worker.stdout
         pickle.dump(serve, worker.stdin)
-        for index, order in waiting:
-            pickle.dump(order, worker.stdin)
+        for index, task in waiting:
+            pickle.dump(task, worker.stdin)
             worker.stdin.flush()
             answers[index] = pickle.load(worker.stdout)
             if isinstance(answers[index], InputError):
                 list(waiting)  # leaves nothing for the others
                 raise answers[index]
-            progress(len(answers) / len(orders))
+            progress(len(answers) / len(tasks))
 
-    count = min(os.cpu_count() or 1, len(orders), _MAX_WORKERS)
+    count = min(os.cpu_count() or 1, len(tasks), _MAX_WORKERS)
     with ThreadPoolExecutor(count) as threads, ExitStack() as stack:
         workers = [python_module("softsense.workers") for _ in range(count)]
         for worker in workers:
             stack.callback(worker.wait)
             stack.callback(worker.kill)
         list(threads.map(feed, workers))
-    return [answers[index] for index in range(len(orders))]
+    return [answers[index] for index in range(len(tasks))]
 
 
 def _work() -> None:

@@ -49,7 +49,7 @@ def announce(service: "Service") -> None:
     lines += [f"  curl {service.url}/api/v1/rigs/{name}/estimate" for name in service.rigs]
     lines.append(f"  API reference: {service.url}/docs")
     if not service.settings.token:
-        lines.append(f"  token: in {service.settings.data_dir / 'token'}")
+        lines.append(f"  token: in {service.settings.token_path}")
     say("\n".join([*lines, "Ctrl-C stops it."]))
 
 

@@ -11,13 +11,25 @@ from pathlib import Path
 import typer
 
 import softsense
+from drivers.logs.log import Column
+from drivers.probing import ChannelReport
+from estimators.records import Alarm, SensorReport, Value
+from estimators.scoring import Innovations, Score
 from service.access import Access
 from service.app import build_app
 from service.supervisor import Supervisor
 from softsense.cli import app
+from softsense.comparing import Standing
+from softsense.fitting import Fitted, LackOfFit
+from softsense.identifying.result import Validation
+from softsense.tuning import Setting
 from tests.test_docs import SECTIONS
 
 SNAPSHOT = Path(__file__).with_name("interface.txt")
+INSIDE_RESULTS = (
+    *(Alarm, SensorReport, Value, Innovations, Score, ChannelReport, Column),
+    *(Fitted, LackOfFit, Setting, Standing, Validation),
+)
 
 
 def arguments(name, function):
@@ -35,15 +47,21 @@ def arguments(name, function):
         yield f"{name}({each.name}): {where}, {default}"
 
 
+def fields(record):
+    names = (field.name for field in dataclasses.fields(record))
+    return [f"{record.__name__}.{name}" for name in names if not name.startswith("_")]
+
+
 def python_api():
+    for record in INSIDE_RESULTS:
+        yield from fields(record)
     for name in softsense.__all__:
         found = getattr(softsense, name)
         if found in (softsense.Plant, softsense.InputError):
             yield name
             continue
         yield from arguments(name, found)
-        fields = dataclasses.fields(found) if dataclasses.is_dataclass(found) else ()
-        yield from (f"{name}.{field.name}" for field in fields)
+        yield from fields(found) if dataclasses.is_dataclass(found) else ()
         for member, value in inspect.getmembers(found) if inspect.isclass(found) else ():
             if not member.startswith("_"):
                 yield from (

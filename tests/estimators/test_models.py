@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 from softsense import Estimator, InputError, Sample, analyse, compare, load_plant, replay, simulate
 from tests.plants import plant
@@ -49,6 +50,23 @@ def test_parameter_doubt_becomes_process_noise_with_its_correlations():
     for times in ((0, 1, 2), (0, 0.5, 0.7, 1.2, 2), (0, 2)):
         variance = stepped(plant(overrides=settings), times)[0].covariance[0, 0]
         assert variance == pytest.approx(2 * np.r_[2, 3] @ doubt @ np.r_[2, 3] / 4)
+
+
+@pytest.mark.parametrize("kind", ["ekf", "ukf"])
+@pytest.mark.parametrize("n", [3, 30])
+def test_states_that_all_drive_each_other_follow_the_matrix_exponential(n, kind):
+    own, total = 0.01 + 0.001 * np.arange(n), " + ".join(f"x{i}" for i in range(n))
+    states = {
+        f"x{i}": {"rate": f"gain - {a}*x{i} + 0.001*total", "initial": i, "sd": 1}
+        for i, a in enumerate(own)
+    }
+    settings = {"states": states, "measurements": {}, "helpers.total": total}
+    settings |= {"parameters.gain.fluctuation": 0.5, "estimator.kind": kind}
+    state, _ = stepped(plant(overrides=settings), (0, 1))
+    whole = expm(np.block([[0.001 - np.diag(own), np.ones((n, 1))], [np.zeros(n + 1)]]))
+    Phi, G = whole[:n, :n], whole[:n, n]
+    assert state.mean == pytest.approx(Phi @ np.arange(n) + G, rel=1e-7)
+    assert state.covariance == pytest.approx(Phi @ Phi.T + 0.25 * np.outer(G, G), rel=1e-7)
 
 
 def test_a_parameter_with_a_trend_follows_a_ramp_without_lag():

@@ -1,5 +1,7 @@
 import csv
 import json
+import os
+import threading
 
 import pytest
 
@@ -39,6 +41,13 @@ def test_a_simulated_log_replays_row_for_row(lab):
         ("replay heater_mixer log.csv", "no column for I1"),
         ("sim tclab --out x.csv", "needs --duration"),
         ("run tclab --speed 0", "--speed: expected"),
+        (
+            (
+                "run tclab --set estimator.kind=kf --set states.H2.rate=1/H1 "
+                "--set estimator.operating_point.H1=0"
+            ),
+            "no finite slope at the operating point",
+        ),
         ("run tclab tclab", "2 plants have it"),
         ("run tclab --influx-url http://me:hunter2@localhost:1", "put secrets in"),
         ("export log.csv --out x.csv", "is no journal"),
@@ -49,6 +58,13 @@ def test_wrong_input_gets_a_message_and_status_2(lab, arguments, message):
     done = lab.command(*arguments.split(), status=2)
     assert message in done.stderr
     assert "hunter2" not in done.stderr
+
+
+def test_a_log_may_come_through_a_named_pipe(lab):
+    os.mkfifo(pipe := lab.folder / "log.csv")
+    text = "time,x\n" + "".join(f"{k},1\n" for k in range(50_000))
+    threading.Thread(target=pipe.write_text, args=[text], daemon=True).start()
+    assert json.loads(lab.command("inspect", pipe, "--json").stdout)["rows"] == 50_000
 
 
 def test_every_public_name_can_be_imported():
