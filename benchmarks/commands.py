@@ -43,10 +43,8 @@ def long_replay() -> Rows:
                 "--out",
                 str(out),
             ]
-            environment, began = (
-                os.environ | {"XDG_CACHE_HOME": f"{folder}/{count}"},
-                time.perf_counter(),
-            )
+            environment = os.environ | {"XDG_CACHE_HOME": f"{folder}/{count}"}
+            began = time.perf_counter()
             peak = int(subprocess.check_output(command, env=environment)) * 1024 / 1e6
             found.append((time.perf_counter() - began, peak))
     (seconds, peak), (longer, larger) = found

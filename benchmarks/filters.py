@@ -18,7 +18,8 @@ from softsense import Estimator, FilterState, Plant, Sample, compiled, simulate
 
 def logged(plant: Plant, steps: int) -> tuple[Array, Array]:
     """Packed samples for softsense, with no reading at time 0; and the same as the peers' rows."""
-    log, inputs = simulate(plant, min(steps, 2400), 0), len(plant.inputs)
+    log = simulate(plant, min(steps, 2400), 0)
+    inputs = len(plant.inputs)
     table = np.column_stack([log[name] for name in ("time", *plant.inputs, *plant.measurements)])
     if steps >= len(table):  # too long to wait for the simulator: at rest, with fresh noise
         noise = [0] * (1 + inputs) + [sensor.noise for sensor in plant.measurements.values()]
@@ -63,7 +64,8 @@ def steps() -> Rows:
         (peers.chain(20), (6, 15)),
         (peers.chain(80), (2, 4)),
     ):
-        (table, rows), n = logged(problem.plant, 1000), len(problem.plant.estimated)
+        table, rows = logged(problem.plant, 1000)
+        n = len(problem.plant.estimated)
         plain, native = (stepping(make(problem.plant), table) for make in (Estimator, compiled))
         others = {"FilterPy": partial(peers.with_filterpy(problem), rows)}
         if n == 4:
@@ -87,20 +89,17 @@ def steps() -> Rows:
 
 def batch() -> Rows:
     problem, count = peers.heater(), 200_000
-    (table, rows), estimator, out = (
-        logged(problem.plant, count),
-        compiled(problem.plant),
-        np.empty((count, 8)),
-    )
+    table, rows = logged(problem.plant, count)
+    estimator = compiled(problem.plant)
+    out = np.empty((count, 8))
     with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_name("heater_ekf.c"), Path(folder, "ekf.so")
+        source = Path(__file__).with_name("heater_ekf.c")
+        library = Path(folder, "ekf.so")
         subprocess.run(["cc", "-O3", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
         by_hand = ctypes.CDLL(str(library)).filter
     by_hand.argtypes = [ctypes.c_void_p, ctypes.c_long, ctypes.c_void_p]
-    ours, jax = (
-        partial(estimator.run, estimator.initial_state(), table),
-        partial(peers.with_jax(problem), rows),
-    )
+    ours = partial(estimator.run, estimator.initial_state(), table)
+    jax = partial(peers.with_jax(problem), rows)
     took = fastest(
         {"ours": ours, "C": lambda: by_hand(rows.ctypes.data, count, out.ctypes.data), "JAX": jax}
     )
@@ -123,8 +122,10 @@ def moving_horizon() -> Rows:
     settled, _ = estimator.run(estimator.initial_state(), table[: start + 1])
     ours = partial(estimator.run, settled, table[start + 1 :])
     theirs = partial(peers.with_do_mpc_mhe(problem, settled.mean, settled.covariance), rows[start:])
-    took, final = fastest({"ours": ours, "do-mpc": theirs}, 3), ours()[0]
+    took = fastest({"ours": ours, "do-mpc": theirs}, 3)
+    final = ours()[0]
     apart = float(np.max(abs(final.mean - theirs()) / np.sqrt(np.diag(final.covariance))))
-    ratio, (a, b) = took["do-mpc"] / took["ours"], (f"{t / count * 1e3:.2f}" for t in took.values())
+    ratio = took["do-mpc"] / took["ours"]
+    a, b = (f"{t / count * 1e3:.2f}" for t in took.values())
     measured = f"{ratio:.1f}x ({a} against {b} ms; estimates {apart:.1f} sd apart)"
     yield "MHE, 4 states, horizon 10", "10x do-mpc", measured, ratio >= 10

@@ -18,7 +18,11 @@ from estimators.records import Array
 from plant_configs.loader import build_plant
 from softsense import Plant, load_plant
 
-F1, V1, RHO_CP, AREA, WALL = 1.5e-5, 1.75e-3, 4.182e6, np.pi * 0.05**2, 139.5 * np.pi * 0.1
+F1 = 1.5e-5
+V1 = 1.75e-3
+RHO_CP = 4.182e6
+AREA = np.pi * 0.05**2
+WALL = 139.5 * np.pi * 0.1
 Filter = Callable[[Array], Array]
 """Rows -> the last estimate."""
 
@@ -32,7 +36,8 @@ class Problem:
     def parts(self) -> tuple[Array, Array, Array, Array, Array]:
         """x, P, Q, R and H."""
         model, sizes = Model.of(self.plant), noise_sizes(self.plant)
-        H, n = model.measure(model.initial, model.nominal_inputs)[1].full(), model.order
+        H = model.measure(model.initial, model.nominal_inputs)[1].full()
+        n = model.order
         return (
             model.initial,
             np.diag(model.initial_sd**2),
@@ -122,7 +127,8 @@ def with_filterpy(problem: Problem) -> Filter:
             k2, D2 = f(z := x + k1 / 2, u), A(z, u) @ (unit + D1 / 2)
             k3, D3 = f(z := x + k2 / 2, u), A(z, u) @ (unit + D2 / 2)
             k4, D4 = f(z := x + k3, u), A(z, u) @ (unit + D3)
-            self.x, self.F = x + (k1 + 2 * (k2 + k3) + k4) / 6, unit + (D1 + 2 * (D2 + D3) + D4) / 6
+            self.x = x + (k1 + 2 * (k2 + k3) + k4) / 6
+            self.F = unit + (D1 + 2 * (D2 + D3) + D4) / 6
 
     def run(rows: Array) -> Array:
         ekf = Filter(len(x0), len(R))
@@ -141,7 +147,8 @@ def _do_mpc_model(noisy: bool) -> tuple[Any, Any]:
         import do_mpc
 
     model = do_mpc.model.Model("discrete")
-    x, u = model.set_variable("_x", "x", (4, 1)), model.set_variable("_u", "u", (2, 1))
+    x = model.set_variable("_x", "x", (4, 1))
+    u = model.set_variable("_u", "u", (2, 1))
     model.set_rhs(
         "x", _runge_kutta(lambda z: ca.vertcat(*heater_rates(z, u)), x), process_noise=noisy
     )
@@ -153,7 +160,8 @@ def _do_mpc_model(noisy: bool) -> tuple[Any, Any]:
 
 
 def with_do_mpc(problem: Problem) -> Filter:
-    (x0, P0, Q, R, _), (estimators, model) = problem.parts(), _do_mpc_model(noisy=False)
+    x0, P0, Q, R, _ = problem.parts()
+    estimators, model = _do_mpc_model(noisy=False)
     ekf = estimators.EKF(model)
     ekf.settings.t_step = 1
     ekf.setup()
@@ -169,7 +177,8 @@ def with_do_mpc(problem: Problem) -> Filter:
 
 def with_do_mpc_mhe(problem: Problem, x0: Array, arrival: Array) -> Filter:
     """Its arrival cost has a fixed weight, so it is given the covariance that ours settles to."""
-    (_, _, Q, R, _), (estimators, model) = problem.parts(), _do_mpc_model(noisy=True)
+    _, _, Q, R, _ = problem.parts()
+    estimators, model = _do_mpc_model(noisy=True)
     mhe = estimators.MHE(model)
     mhe.settings.n_horizon, mhe.settings.t_step, mhe.settings.meas_from_data = 10, 1, True
     mhe.settings.supress_ipopt_output()

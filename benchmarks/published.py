@@ -129,7 +129,8 @@ def cstr() -> Iterator[Figure]:
 def tubular_reactor() -> Iterator[Figure]:
     plant = load_plant("tubular_reactor")
     log = simulate(plant, 1200, 0)
-    result, cells = replay(plant, log), [f"CB_{i}" for i in range(1, 6)]
+    result = replay(plant, log)
+    cells = [f"CB_{i}" for i in range(1, 6)]
     error = np.sqrt(np.mean([(result.value(n) - log[f"{n}_true"]) ** 2 for n in cells], axis=0))
     settled = log["time"] >= 300
     floor = np.sqrt(np.mean(error[settled] ** 2))

@@ -66,7 +66,8 @@ def refit(data: Path) -> None:
             beginning = {column.name: column.values[:400] for column in read.columns}
             plant = calibrated(plant, [log], [beginning], free, reference=["T2"])
         elif name == "cascaded_tanks":
-            log, options = data / "cascaded_tanks/dataBenchmark.csv", LogOptions(period=4)
+            log = data / "cascaded_tanks/dataBenchmark.csv"
+            options = LogOptions(period=4)
             plant = fit(plant, log, free, keep_initial=True, options=options).plant
         else:
             logs = [data / f"quadruple_tank/usp_{run}.tdms" for run in TANK_FITTING]
@@ -75,7 +76,8 @@ def refit(data: Path) -> None:
 
 
 def judge_tclab(data: Path) -> Scores:
-    plant, log = load_plant(EXAMPLES / "byu_tclab.toml"), data / "tclab/byu_mimo_3s.txt"
+    plant = load_plant(EXAMPLES / "byu_tclab.toml")
+    log = data / "tclab/byu_mimo_3s.txt"
     yield "T2 from T1", replay(plant, log, hide=["T2"]).scores["T2"]
     alone = replay(plant, log, hide=["T1", "T2"]).scores
     yield from ((f"{name}, the model alone", score) for name, score in alone.items())
@@ -96,10 +98,8 @@ def judge_quadruple_tank(data: Path) -> Scores:
 
 
 def judge_cascaded_tanks(data: Path) -> Scores:
-    log, plant = (
-        data / "cascaded_tanks/dataBenchmark.csv",
-        load_plant(EXAMPLES / "cascaded_tanks.toml"),
-    )
+    log = data / "cascaded_tanks/dataBenchmark.csv"
+    plant = load_plant(EXAMPLES / "cascaded_tanks.toml")
     yield "free run", replay(plant, log, hide=["y"], options=SECOND_RECORD).scores["y"]
     found = identify(
         log, ["u"], ["y"], options=LogOptions(period=4, map={"u": "uEst", "y": "yEst"})

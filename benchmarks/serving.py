@@ -52,7 +52,8 @@ def _empty_loop(period: float, seconds: float) -> float:
     while deadline < end:
         time.sleep(max(deadline - time.monotonic(), 0))
         skipped = int((time.monotonic() - deadline) / period)
-        deadline, missed = deadline + (skipped + 1) * period, missed + skipped
+        deadline += (skipped + 1) * period
+        missed += skipped
     return missed * period / seconds
 
 
@@ -71,7 +72,8 @@ def fast_rig() -> Rows:
         before = _ticks(service)
         empty = _empty_loop(0.01, _SECONDS)
         made, skipped = _ticks(service) - before
-    share, median = skipped / (made + skipped), float(np.median(delays)) * 1e3
+    share = skipped / (made + skipped)
+    median = float(np.median(delays)) * 1e3
     work = "100 Hz over Modbus TCP, with InfluxDB and 16 clients on history"
     yield (
         work,
@@ -120,7 +122,9 @@ def footprint() -> Rows:
         service = lab.serve(*(f"{name}.toml" for name in rigs), "--speed", 1500, "--keep-mb", 100)
         for name in rigs:
             service.estimate(name)
-        first, web, sizes = time.monotonic() - began, psutil.Process(service.popen.pid), []
+        first = time.monotonic() - began
+        web = psutil.Process(service.popen.pid)
+        sizes = []
         for ticks in (50_000, 1_000_000):
             while _ticks(service)[0] < ticks and time.monotonic() < began + 3600:
                 time.sleep(1)

@@ -22,7 +22,8 @@ class LineSplitter:
         if whole and self.overlong:
             whole[0], self.overlong = b"", ""
         if len(self._rest) > MAX_LINE:
-            self.overlong, self._rest = self.overlong or self._rest[:40].decode("latin-1"), b""
+            self.overlong = self.overlong or self._rest[:40].decode("latin-1")
+            self._rest = b""
         lines = (line.decode(errors="replace").strip() for line in whole if len(line) <= MAX_LINE)
         return [line for line in lines if line]
 

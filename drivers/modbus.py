@@ -64,7 +64,8 @@ class ModbusDriver:
 
     def write(self, name: str, value: float) -> float:
         channel = self.device.channels[name]
-        number, (low, high) = to_number(channel, value), registers.limits(channel.type)
+        number = to_number(channel, value)
+        low, high = registers.limits(channel.type)
         if not low - 0.5 < number < high + 0.5:
             raise DeviceError(f"{name} = {value:g} is raw {number:g}, too much for {channel.type}")
         words = list(registers.encode(min(max(number, low), high), channel.type, channel.order))

@@ -11,7 +11,8 @@ from typing import Self
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU
 
-_RTU, _TCP = FramerRTU(DecodePDU(False)), FramerSocket(DecodePDU(False))
+_RTU = FramerRTU(DecodePDU(False))
+_TCP = FramerSocket(DecodePDU(False))
 READS = (3, 4)
 
 

@@ -130,13 +130,12 @@ def place(plant: Plant, count: int, progress: Progress = silently) -> list[Place
         raise InputError(f"--place: expected 1 to {len(sensors)}, not {count}")
     if (sets := math.comb(len(sensors), count)) > MAX_SETS:
         raise InputError(f"--place: {sets} sets are more than the limit of {MAX_SETS}")
-    linear, names = linearise(Model.of(plant.changed(measurements=sensors))), list(sensors)
+    linear = linearise(Model.of(plant.changed(measurements=sensors)))
+    names = list(sensors)
     placements = []
     for chosen in map(list, combinations(range(len(names)), count)):
-        (rank, hidden), accuracy = (
-            blind_spots(linear, linear.C[chosen]),
-            _expected(linear, chosen)[1],
-        )
+        rank, hidden = blind_spots(linear, linear.C[chosen])
+        accuracy = _expected(linear, chosen)[1]
         shares = np.array([accuracy[name] for name in plant.estimated]) / linear.model.spread
         score = float(np.sqrt(np.mean(shares**2)))
         placements.append(

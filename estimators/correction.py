@@ -12,7 +12,9 @@ def innovation_solver(m: int) -> ca.Function:
 
     Rows and columns of the others are zero, so any subset of sensors goes through one formula.
     """
-    S, e, fused = ca.SX.sym("S", m, m), ca.SX.sym("e", m), ca.SX.sym("fused", m)
+    S = ca.SX.sym("S", m, m)
+    e = ca.SX.sym("e", m)
+    fused = ca.SX.sym("fused", m)
     if m == 0:
         return function("solve", [S, e, fused], [S, ca.SX(0)])
     mask = fused @ fused.T

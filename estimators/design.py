@@ -46,7 +46,9 @@ def stationary(
     """
     from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
-    n, noise, square = len(Phi), np.sqrt(np.diag(R)), np.outer(spread, spread)
+    n = len(Phi)
+    noise = np.sqrt(np.diag(R))
+    square = np.outer(spread, spread)
     Phi, Q = Phi * spread / spread[:, None], (Q + Q.T) / 2 / square
     C, R = C * spread / noise[:, None], R / np.outer(noise, noise)
 
@@ -98,7 +100,9 @@ def _place(A: Array, C: Array, poles: Array) -> Array | None:
     """
     from scipy.signal import place_poles
 
-    n, wanted, random = len(A), np.poly(poles).real, np.random.default_rng(0)
+    n = len(A)
+    wanted = np.poly(poles).real
+    random = np.random.default_rng(0)
 
     def exact(L: Array) -> bool:
         return bool(np.isfinite(L).all() and np.allclose(np.poly(A - L @ C), wanted, 1e-6, 1e-8))

@@ -57,7 +57,8 @@ class Estimator:
         self._initial = engine.initial
         self._advance: Advance = engine.advance
         self._pack = struct.Struct(f"{width(self.layout.sample)}d").pack
-        self._inputs, self._readings = _picker(self.layout.inputs), _picker(self.layout.sensors)
+        self._inputs = _picker(self.layout.inputs)
+        self._readings = _picker(self.layout.sensors)
         self._names = width(self.layout.sample) - 1
 
     def initial_state(self) -> FilterState:
@@ -98,7 +99,8 @@ class Estimator:
         Parameters keep what was learnt and gain their drift. States also regain their
         initial doubt, wholly after FORGETFUL_PERIODS, as anything may have driven them.
         """
-        gap, parts = time - (time if state.time is None else state.time), self.layout.state
+        gap = time - (time if state.time is None else state.time)
+        parts = self.layout.state
         after, _ = self.step(state, Sample(time))
         share = min(gap / (FORGETFUL_PERIODS * self.plant.period), 1)
         regained = share * self._filter.model.initial_sd

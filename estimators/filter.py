@@ -98,7 +98,9 @@ class Filter:
         """The states at the whole periods before a sample, for a model that needs each of them."""
         if not self._by_periods:
             return
-        row, parts, period = np.frombuffer(state), self.layout.state, self.model.plant.period
+        row = np.frombuffer(state)
+        parts = self.layout.state
+        period = self.model.plant.period
         time, started, lead = (row[parts[name]][0] for name in ("time", "started", "lead"))
         position = lead + started * (np.frombuffer(sample)[0] - time) / period
         count = math.floor(position + 0.5) - 1 if math.isfinite(position) else 0
@@ -118,7 +120,8 @@ class Filter:
     def _careful(self, state: bytes, sample: bytes) -> tuple[Array, Array] | None:
         if (kernel := self.ladder.climb(state, sample, self.noise)) is None:
             return None
-        after, estimate = np.array(kernel.numbers[0]), np.array(kernel.numbers[1])
+        after = np.array(kernel.numbers[0])
+        estimate = np.array(kernel.numbers[1])
         if kernel.numbers[2][1]:
             try:
                 self._recover(after, estimate)
@@ -127,7 +130,8 @@ class Filter:
         return (after, estimate) if np.isfinite(after).all() else None
 
     def _check_time(self, state: bytes, sample: bytes) -> None:
-        (before, started), now = memoryview(state).cast("d")[:2], memoryview(sample).cast("d")[0]
+        before, started = memoryview(state).cast("d")[:2]
+        now = memoryview(sample).cast("d")[0]
         if not math.isfinite(now):
             raise InputError(f"sample: its time is {now}; give it in seconds")
         if started and now < before:
@@ -161,7 +165,9 @@ class Filter:
 
     def _reset(self, broken: bytes, sample: bytes) -> tuple[Array, Array]:
         """Start again from the plant file's values, with this sample if it can be digested."""
-        parts, report, before = self.layout.state, self.layout.estimate, np.frombuffer(broken)
+        parts = self.layout.state
+        report = self.layout.estimate
+        before = np.frombuffer(broken)
         state = np.frombuffer(self.initial).copy()
         state[parts["inputs"]] = before[parts["inputs"]]
         state[parts["resets"]] = before[parts["resets"]] + 1
@@ -174,11 +180,11 @@ class Filter:
 
     def _unaided(self, state: Array, sample: bytes) -> tuple[Array, Array]:
         """The initial values, when the model has no answer at these inputs."""
-        parts, report, given = self.layout.state, self.layout.estimate, np.frombuffer(sample)
-        inputs, readings = (
-            given[self.layout.sample["inputs"]],
-            given[self.layout.sample["readings"]],
-        )
+        parts = self.layout.state
+        report = self.layout.estimate
+        given = np.frombuffer(sample)
+        inputs = given[self.layout.sample["inputs"]]
+        readings = given[self.layout.sample["readings"]]
         np.copyto(state[parts["inputs"]], inputs, where=np.isfinite(inputs))
         estimate = np.zeros(width(report))
         state[parts["time"]] = estimate[report["time"]] = given[0]

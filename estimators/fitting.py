@@ -50,7 +50,8 @@ def solve(
     more are scattered about the best so far.
     """
     problem = _Problem(plant, runs, free, compiler)
-    random, tries = np.random.default_rng(0), starts if free and method == "simulation" else 1
+    random = np.random.default_rng(0)
+    tries = starts if free and method == "simulation" else 1
     guide = problem.start
     if method == "filter" or tries > 1:
         with problem.near_the_start():
@@ -137,7 +138,8 @@ class _Problem:
         for _ in range(10):
             drift = min(drifts, key=partial(self._use_filter, point, boost)) if drifts[1:] else 1
             self._use_filter(point, boost, drift)
-            before, found = np.sum(self._reduced(point)[:, -1] ** 2), self.descend(point, tolerance)
+            before = np.sum(self._reduced(point)[:, -1] ** 2)
+            found = self.descend(point, tolerance)
             point = found.point
             if not before - found.cost > max(1, 10 * tolerance * found.cost):
                 break

@@ -33,7 +33,9 @@ def flow(model: Model, steps: int) -> ca.Function:
     end, Phi, G, error = advance(x, u, dt / steps, sd)
     for _ in range(steps - 1):
         end, Phi_step, G_step, error_step = advance(end, u, dt / steps, sd)
-        Phi, G, error = Phi_step @ Phi, Phi_step @ G + G_step, error + error_step
+        Phi = Phi_step @ Phi
+        G = Phi_step @ G + G_step
+        error = error + error_step
     return ca.Function("flow", [x, u, dt, sd], [end, Phi, G, error])
 
 

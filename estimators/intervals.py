@@ -55,10 +55,8 @@ def doubt(series: list[Array], prior: Array, wanted: int) -> Doubt:
                 power += np.diag(np.maximum(1 - np.diag(power), 0))
             own = influence[:, :, :wanted]
             share = np.tensordot(own, power @ own, axes=([0, 1], [0, 1]))
-            covariance, unsteadiness = (
-                covariance + share,
-                unsteadiness + np.diag(share) ** 2 / freedom.min(),
-            )
+            covariance = covariance + share
+            unsteadiness = unsteadiness + np.diag(share) ** 2 / freedom.min()
     variance = np.diag(covariance).clip(0)
     degrees = np.maximum(variance**2 / np.maximum(unsteadiness, 1e-300), 1)
     half_width = np.where(blind, np.inf, stdtrit(degrees.clip(max=1e6), 0.975) * np.sqrt(variance))

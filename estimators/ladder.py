@@ -124,7 +124,8 @@ class Ladder:
             stop = done + _BLOCK
             if natives := list(takewhile(bool, map(self._natives.get, self.rungs))):
                 first, *higher = filter(None, natives)
-                now, part = np.frombuffer(carry).copy(), slice(done, done + 32 * _BLOCK)
+                now = np.frombuffer(carry).copy()
+                part = slice(done, done + 32 * _BLOCK)
                 kept = None if carries is None else carries[part]
                 went = first.scan(higher, now, rows[part], constant, outputs[part], kept)
                 # While row after row is in trouble, machine code is tried ever more rarely.

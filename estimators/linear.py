@@ -37,7 +37,8 @@ class Linear:
         x, u, w = self.model.motion.sx_in()
         A, B, E, C, D = (ca.sparsify(ca.DM(M)) for M in (self.A, self.B, self.E, self.C, self.D))
         dx, du = x - column(self.x), u - column(self.u)
-        motion, y = column(self.f) + A @ dx + B @ du + E @ w, column(self.y) + C @ dx + D @ du
+        motion = column(self.f) + A @ dx + B @ du + E @ w
+        y = column(self.y) + C @ dx + D @ du
         return replace(
             self.model,
             motion=function("motion", [x, u, w], [motion]),

@@ -28,7 +28,9 @@ class MovingHorizon:
     def __init__(self, ekf: Filter) -> None:
         self._ekf, self._layout, plant = ekf, ekf.layout, ekf.model.plant
         self._settings, self._parts = plant.estimator, ekf.layout.state
-        self._head, slots, n = width(self._parts), plant.estimator.horizon + 1, ekf.layout.order
+        self._head = width(self._parts)
+        slots = plant.estimator.horizon + 1
+        n = ekf.layout.order
         self._slots, self._unit = slots, np.eye(slots * n)
         self._bounds = [np.tile(bound, slots) for bound in ekf.bounds]
         sensors = Noise.of(plant, ca.DM(noise_sizes(plant))).sensors.full()
@@ -76,7 +78,8 @@ class MovingHorizon:
             model.measure(slots[parts["mean"], j], slots[parts["inputs"], j])
             for j in range(1, N + 1)
         ]
-        h, H = ca.vertcat(*(y for y, _ in read)), ca.diagcat(*(H for _, H in read))
+        h = ca.vertcat(*(y for y, _ in read))
+        H = ca.diagcat(*(H for _, H in read))
         n = model.order
         Phi, Q = (ca.diagcat(*ca.horzsplit(blocks, n)) for blocks in motion[1:])
         # Unlike the largest error, this mean of high order lets no NaN pass.

@@ -76,7 +76,8 @@ def _gentle_roots(plant: Plant, symbols: Mapping[str, Symbol]) -> Algebra:
 
     Its slope there is infinite, which no integrator survives when a tank runs empty.
     """
-    vector, start = ca.vertcat(*symbols.values()), plant.initial_values()
+    vector = ca.vertcat(*symbols.values())
+    start = plant.initial_values()
     shifted = start | {name: s.initial + initial_sd(s) for name, s in plant.states.items()}
     points = ca.DM([[point[name] for point in (start, shifted)] for name in symbols])
 
@@ -125,7 +126,8 @@ class Model:
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
-        (x, states), (u, inputs) = named_symbols(plant.estimated), named_symbols(plant.inputs)
+        x, states = named_symbols(plant.estimated)
+        u, inputs = named_symbols(plant.inputs)
         w, disturbing = named_symbols(disturbances(plant))
         free = ca.SX(column(states.get(name, symbol) for name, symbol in disturbing.items()))
         motions, y, z = equations(plant, disturbing | states | inputs)

@@ -24,7 +24,9 @@ def blind_spots(linear: Linear, C: Array) -> tuple[int, list[str]]:
             fresh = fresh - fresh @ known.T @ known
         _, sizes, directions = np.linalg.svd(fresh, full_matrices=False)
         fresh = directions[sizes > _ROUNDING][: n - len(known)]
-        seen, known, fresh = np.vstack([seen, fresh]), np.vstack([known, fresh]), fresh @ A
+        seen = np.vstack([seen, fresh])
+        known = np.vstack([known, fresh])
+        fresh = fresh @ A
     hidden = np.linalg.norm(_null_space(seen), axis=0) > 1e-6
     return len(seen), [name for name, lost in zip(plant.estimated, hidden, strict=True) if lost]
 
@@ -36,7 +38,8 @@ def regular_sensors(linear: Linear) -> list[int]:
 
 def _balanced(A: Array, C: Array, spread: Array) -> tuple[Array, Array]:
     """Rescaled to bring all couplings as near to 1 as can be, whatever the units and the sd."""
-    n, whole = len(A), np.vstack([A * spread / spread[:, None], _unit_rows(C * spread)])
+    n = len(A)
+    whole = np.vstack([A * spread / spread[:, None], _unit_rows(C * spread)])
     rows, columns = np.nonzero(abs(whole) > 1e-30 * abs(whole).max(initial=0))
     # Unknowns: the logarithm of each state's and sensor's scale, and last that of time.
     terms = np.zeros((len(rows), len(whole) + 1))

@@ -80,7 +80,9 @@ def held(inputs: Array, first: Array) -> Array:
 
 
 def _filled(model: Model, samples: Array) -> Array:
-    times, period, by_periods = samples[:, 0], model.plant.period, goes_by_periods(model)
+    times = samples[:, 0]
+    period = model.plant.period
+    by_periods = goes_by_periods(model)
     gaps = np.diff(times)
     step = period if by_periods else max(period, 2 * float(np.median(gaps)) if len(gaps) else 0)
     counts = np.floor(gaps / step + 0.5).astype(int) - 1
@@ -145,9 +147,11 @@ class Predictor:
         model, moving, n, m = self._model, self._moving, self._model.order, self._m
         k = len(model.plant.inputs)
         edges = np.cumsum([0, 1, k, k, m, m, n * m * guided]).tolist()
-        carry, row = ca.MX.sym("carry", n + len(moving) * n), ca.MX.sym("row", edges[-1])
+        carry = ca.MX.sym("carry", n + len(moving) * n)
+        row = ca.MX.sym("row", edges[-1])
         dt, before, after, y, weights, gain = ca.vertsplit(row, edges)
-        order, unit = np.argsort(moving + constants).tolist(), ca.DM.eye(n)[constants, :]
+        order = np.argsort(moving + constants).tolist()
+        unit = ca.DM.eye(n)[constants, :]
 
         def whole(S: ca.MX) -> ca.MX:
             return ca.vertcat(S, unit)[order, :]
@@ -163,7 +167,8 @@ class Predictor:
         table = ca.horzcat(-slope, miss) * ca.repmat(weights, 1, n + 1)
         if guided:
             K = ca.reshape(gain, n, m)[moving, :]
-            x, S = x + ca.vertcat(K @ miss, ca.DM(len(constants), 1))[order], S - K @ slope
+            x = x + ca.vertcat(K @ miss, ca.DM(len(constants), 1))[order]
+            S = S - K @ slope
         error = ca.if_else(ca.sum1(ca.fabs(x)) < 1e100, error / _LENIENCE, math.inf)
         results = [column([x, ca.vec(S)]), column([ca.vec(table.T)]), column([error, 0])]
         whole_step = ca.Function("predict", [carry, row, ca.MX.sym("none", 0)], results)

@@ -56,7 +56,9 @@ def _forward(
     forward: Filter, samples: Array, progress: Progress
 ) -> tuple[Array, dict[int, int], Array]:
     """Every state on the way, the sample that each belongs to if any, and the estimates."""
-    state, states, estimates = forward.initial, bytearray(), bytearray()
+    state = forward.initial
+    states = bytearray()
+    estimates = bytearray()
     rows = {}
     for row, sample in enumerate(map(np.ndarray.tobytes, samples)):
         for passed in forward.bridge(state, sample):

@@ -34,13 +34,12 @@ def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Funct
     unless something rare is left for the caller: a bound to restore or a gate to reopen.
     """
     model, plant, n = method.model, method.model.plant, layout.order
-    state, sample = ca.MX.sym("state", width(layout.state)), ca.MX.sym("z", width(layout.sample))
+    state = ca.MX.sym("state", width(layout.state))
+    sample = ca.MX.sym("z", width(layout.sample))
     sizes = ca.MX.sym("noise", len(noise_sizes(plant)))
-    old, given, noise = (
-        _split(state, layout.state),
-        _split(sample, layout.sample),
-        Noise.of(plant, sizes),
-    )
+    old = _split(state, layout.state)
+    given = _split(sample, layout.sample)
+    noise = Noise.of(plant, sizes)
 
     elapsed = old["started"] * (given["time"] - old["time"])
     P = unfold_symbols(old["covariance"], n)
@@ -86,8 +85,10 @@ def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Funct
 
 def build_transition(model: Model, layout: Layout, steps: int) -> ca.Function:
     """(state, time) -> the mean then, Phi, Q, and the integrator's error: for looking back."""
-    state, time = ca.MX.sym("state", width(layout.state)), ca.MX.sym("time")
-    old, noise = _split(state, layout.state), Noise.of(model.plant, ca.DM(noise_sizes(model.plant)))
+    state = ca.MX.sym("state", width(layout.state))
+    time = ca.MX.sym("time")
+    old = _split(state, layout.state)
+    noise = Noise.of(model.plant, ca.DM(noise_sizes(model.plant)))
     variance = ca.diag(unfold_symbols(old["covariance"], layout.order))
     elapsed = old["started"] * (time - old["time"])
     motion, Q, _, error = _interval(model, steps, old, elapsed, variance, noise)
@@ -162,7 +163,8 @@ def _bounded(model: Model, restore: bool) -> ca.Function:
     single bound, just as `recovery.project` would.
     """
     n, (low, high) = model.order, model.bounds
-    x, covariance = ca.SX.sym("x", n), ca.SX.sym("covariance", n * (n + 1) // 2)
+    x = ca.SX.sym("x", n)
+    covariance = ca.SX.sym("covariance", n * (n + 1) // 2)
     limited = np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()
 
     def clipped(point: Symbol, i: int) -> Symbol:

@@ -91,7 +91,8 @@ class Tuner:
 
     def best(self, rest: Array, knobs: list[Knob], progress: Progress) -> tuple[Array, Array]:
         """The knobs' values, and how much less likely the logs are at a third of each."""
-        effects, start = np.array([k.effect for k in knobs]), np.log([k.start for k in knobs])
+        effects = np.array([k.effect for k in knobs])
+        start = np.log([k.start for k in knobs])
         low = np.maximum(start - _REACH, np.log([max(knob.least, 1e-300) for knob in knobs]))
         process, calls = np.array([not knob.sensor for knob in knobs]), 0
 

@@ -35,10 +35,13 @@ def _transform(
 ) -> tuple[Symbol, Symbol, Symbol]:
     """Over the points x +/- sqrt(n) root: f's mean, its slope along root, and what that misses."""
     n = x.shape[0]
-    reach, around = math.sqrt(n) * ca.densify(root), ca.repmat(x, 1, n)
+    reach = math.sqrt(n) * ca.densify(root)
+    around = ca.repmat(x, 1, n)
     points = ca.horzcat(x, around + reach, around - reach)
     images = f(points)
-    centre, plus, minus = images[:, 0], images[:, 1 : n + 1], images[:, n + 1 :]
+    centre = images[:, 0]
+    plus = images[:, 1 : n + 1]
+    minus = images[:, n + 1 :]
     bend = (plus + minus) / 2 - ca.repmat(centre, 1, n)
     shift = ca.sum2(bend) / n
     bend -= ca.repmat(shift, 1, n)
@@ -50,6 +53,7 @@ def _roots(n: int) -> ca.Function:
     """P -> its Cholesky factor, and the inverse of that."""
     P = ca.SX.sym("P", n, n)
     D, upper, _ = ca.ldl(ca.tril2symm(ca.tril(P)), False)
-    lower, size = upper.T + ca.SX.eye(n), ca.sqrt(ca.fmax(D, 1e-15 * ca.diag(P)))
+    lower = upper.T + ca.SX.eye(n)
+    size = ca.sqrt(ca.fmax(D, 1e-15 * ca.diag(P)))
     inverse = ca.diag(1 / size) @ ca.solve(lower, ca.SX.eye(n))
     return function("roots", [P], [lower @ ca.diag(size), inverse])

@@ -18,7 +18,9 @@ def main() -> None:
     parser.add_argument("high", type=float)
     parser.add_argument("--hold", type=int, nargs=2, default=[30, 150], metavar="TICKS")
     arguments = parser.parse_args()
-    rig, level, other = Rig(arguments.url, arguments.rig), arguments.low, arguments.high
+    rig = Rig(arguments.url, arguments.rig)
+    level = arguments.low
+    other = arguments.high
     switch_at = 0
     for estimate in islice(rig.estimates(), arguments.ticks):
         if estimate["seq"] >= switch_at:

@@ -20,7 +20,8 @@ PERIOD = 1.0  # s
 
 def design() -> NDArray[np.float64]:
     """The LQ gain on the four levels and on the integrals of the two errors."""
-    area, outlet = np.array([28, 32, 28, 32]), np.array([0.071, 0.057, 0.071, 0.057])
+    area = np.array([28, 32, 28, 32])
+    outlet = np.array([0.071, 0.057, 0.071, 0.057])
     drain = outlet * np.sqrt(981 / (2 * LEVELS))
     A, B = np.zeros((6, 6)), np.zeros((6, 2))
     A[:4, :4] = (np.eye(4, k=2) - np.eye(4)) * drain / area[:, None]
@@ -34,7 +35,9 @@ def main() -> None:
     parser = common_arguments(__doc__, "quadruple_tank")
     parser.add_argument("--levels", type=float, nargs=2, default=[14, 11], metavar="CM")
     arguments = parser.parse_args()
-    rig, gain, integral = Rig(arguments.url, arguments.rig), design(), np.zeros(2)
+    rig = Rig(arguments.url, arguments.rig)
+    gain = design()
+    integral = np.zeros(2)
     target = np.concatenate([arguments.levels, LEVELS[2:]])
     for estimate in islice(rig.estimates(), arguments.ticks):
         if estimate["quality"] not in ("good", "degraded"):

@@ -97,7 +97,9 @@ class _Grid:
         motion = self.placed(f"{key}.{state.form}", state.motion, i)
         if i is None or state.velocity is None:
             return state.changed(**{state.form: motion})
-        N, here, v = self._cells, f"{name}_{i}", self.placed(f"{key}.velocity", state.velocity, i)
+        N = self._cells
+        here = f"{name}_{i}"
+        v = self.placed(f"{key}.velocity", state.velocity, i)
         inflow = f"({self.placed(f'{key}.inflow', state.inflow).text})" if state.inflow else here
         before, after = (f"{name}_{j}" if 1 <= j <= N else inflow for j in (i - 1, i + 1))
         upwind = f"max({v.text}, 0)*({before} - {here}) + min({v.text}, 0)*({here} - {after})"

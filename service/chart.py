@@ -94,7 +94,8 @@ def chart(
         # Stretches keep their place from one request to the next, so the lines do not shimmer.
         size = 2.0 ** np.ceil(np.log2(max(until - found.begin[0], 1e-3) / (points / 2)))
         starts = np.flatnonzero(np.diff(found.begin // size, prepend=-np.inf))
-        low, high = np.fmin.reduceat(found.low, starts), np.fmax.reduceat(found.high, starts)
+        low = np.fmin.reduceat(found.low, starts)
+        high = np.fmax.reduceat(found.high, starts)
         begin, end = found.begin[starts], np.maximum.reduceat(found.end, starts)
         times = np.column_stack([0.75 * begin + 0.25 * end, 0.25 * begin + 0.75 * end]).ravel()
         rows = np.stack([low, high], axis=1).reshape(len(times), -1)
@@ -133,7 +134,8 @@ def chart(
 
 def _read(journal: JournalReader, layout: Layout, since: float) -> _Extremes:
     """In order of time. `low` is `high` itself if each stretch is a single tick."""
-    first, last = journal.first_since(int(since * 1e9)), journal.extent()[1]
+    first = journal.first_since(int(since * 1e9))
+    last = journal.extent()[1]
     ticks = "SELECT run, stamp, stamp, estimate, NULL FROM ticks WHERE seq BETWEEN ? AND ?"
     if summed := last - first > _RAW_TICKS:
         head, tail = -(-first // BLOCK) * BLOCK, last // BLOCK * BLOCK

@@ -118,12 +118,15 @@ class InfluxWriter:
                 raise
             if not self.last_refusal:
                 log.error("InfluxDB refused points of %s: %s", rig, failure)
-            cursor.refused, self.last_refusal = cursor.refused + len(ticks), str(failure)
+            cursor.refused += len(ticks)
+            self.last_refusal = str(failure)
         if self.problem:
             log.info("InfluxDB answers again")
         if gap := ticks[-1].seq - cursor.sent - len(ticks):
             log.error("%s: %d estimates left the journal before InfluxDB had them", rig, gap)
-        cursor.sent, cursor.dropped, self.problem = ticks[-1].seq, cursor.dropped + gap, ""
+        cursor.sent = ticks[-1].seq
+        cursor.dropped += gap
+        self.problem = ""
 
     def _post(self, body: str) -> None:
         try:

@@ -241,7 +241,8 @@ def _summarise(database: sqlite3.Connection, last: int) -> None:
     for run, ticks in groupby(database.execute(sql, [last - BLOCK]).fetchall(), lambda t: t[0]):
         _, seqs, stamps, blobs = zip(*ticks, strict=True)
         rows = np.frombuffer(b"".join(blobs)).reshape(len(blobs), -1)
-        low, high = np.fmin.reduce(rows).tobytes(), np.fmax.reduce(rows).tobytes()
+        low = np.fmin.reduce(rows).tobytes()
+        high = np.fmax.reduce(rows).tobytes()
         summary = (seqs[-1], run, min(stamps), max(stamps), low, high)
         database.execute("REPLACE INTO summaries VALUES (?, ?, ?, ?, ?, ?)", summary)
 

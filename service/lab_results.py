@@ -35,7 +35,8 @@ class LabResults:
     ) -> None:
         self._recorder, self._journal, self._send = recorder, journal, send
         self._estimator, self._reader = recorder.estimator, JournalReader(journal.path)
-        self._layout, self._fingerprint = recorder.layout, recorder.estimator.plant.fingerprint()
+        self._layout = recorder.layout
+        self._fingerprint = recorder.estimator.plant.fingerprint()
         self.jobs: deque[_Job] = deque()
 
     def take(self, command: Command) -> None:

@@ -90,7 +90,8 @@ class RigLoop:
         began = time.monotonic()
         numbers, problems = self._poller.poll(self._recorder.plant_time(began))
         polled, now = time.monotonic(), wall_stamp()
-        taken, stamp = (began + polled) / 2, now - int((polled - began) * 5e5) * 1000
+        taken = (began + polled) / 2
+        stamp = now - int((polled - began) * 5e5) * 1000
         row = struct.pack(f"{len(numbers) + 1}d", self._recorder.plant_time(taken), *numbers)
         estimate = self._recorder.absorb(
             row, lambda: time.monotonic() > polled + self._interval / 2

@@ -38,7 +38,8 @@ class Service:
     """Polls the plants' devices and serves their estimates for as long as its `with` block runs."""
 
     def __init__(self, plants: Iterable[Plant], settings: Settings | None = None) -> None:
-        self._plants, self.settings = list(plants), settings or Settings()
+        self._plants = list(plants)
+        self.settings = settings or Settings()
         _check_plants(self._plants)
         self._cleanup = ExitStack()
         self.url = ""

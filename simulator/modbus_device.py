@@ -14,7 +14,8 @@ from drivers.readings import loop_codes, to_number, to_value
 from plant_configs.devices import Modbus, ModbusChannel, ModbusTcp
 from simulator.rig import SimulatedRig
 
-_RTU, _TCP = FramerRTU(DecodePDU(True)), FramerSocket(DecodePDU(True))
+_RTU = FramerRTU(DecodePDU(True))
+_TCP = FramerSocket(DecodePDU(True))
 
 
 class _Refused(Exception):
@@ -54,7 +55,8 @@ class ModbusSlaves:
             self._pending = b""
         if len(self._pending) < 6 + length:
             return None
-        pdu, self._pending = self._pending[7 : 6 + length], self._pending[6 + length :]
+        pdu = self._pending[7 : 6 + length]
+        self._pending = self._pending[6 + length :]
         return unit, transaction, pdu
 
     def _next_rtu(self) -> tuple[int, int, bytes] | None:
@@ -78,7 +80,8 @@ class ModbusSlaves:
         count, written = (1, data[2:]) if code == 6 else (count, data[5:])
         if not 1 <= count <= MAX_BLOCK or (code > 4 and len(written) != 2 * count):
             raise _Refused(ILLEGAL_VALUE)
-        table, span = "input" if code == 4 else "holding", range(address, address + count)
+        table = "input" if code == 4 else "holding"
+        span = range(address, address + count)
         touched = {
             name: c
             for name, c in channels.items()

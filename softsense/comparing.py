@@ -149,7 +149,9 @@ def _judged(estimator: Estimator, samples: Array, truth: Array) -> Array:
     """Coverage, whether it converged, seconds per step, and each mean square error."""
     began = time.process_time()
     _, rows = estimator.run(estimator.initial_state(), samples)
-    seconds, parts, tenth = time.process_time() - began, estimator.layout.estimate, len(rows) // 10
+    seconds = time.process_time() - began
+    parts = estimator.layout.estimate
+    tenth = len(rows) // 10
     value, sd = (rows[tenth:, parts[name]][:, : truth.shape[1]] for name in ("value", "sd"))
     error = value - truth[tenth:]
     ending = np.mean((error / sd)[-tenth - 1 :] ** 2, axis=0)

@@ -86,7 +86,8 @@ def started_known(plant: Plant, experiment: Experiment, seconds: float | None) -
     """With the hidden sensors shown to the filter for so long, as for a known initial level."""
     if seconds is None:
         return experiment
-    samples, names = experiment.samples.copy(), ["time", *plant.inputs, *plant.measurements]
+    samples = experiment.samples.copy()
+    names = ["time", *plant.inputs, *plant.measurements]
     early, hidden = samples[:, 0] <= samples[0, 0] + seconds, {}
     for name, values in experiment.hidden.items():
         if name in plant.measurements:

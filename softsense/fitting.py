@@ -106,7 +106,8 @@ def fit(
         determined = half < (max(abs(value), abs(start)))
         parameters[name] = Fitted(value, spread, value - half, value + half, start, determined)
     kept = [i for i, fitted in enumerate(parameters.values()) if 0 < fitted.sd < np.inf]
-    names, covariance = [free[i] for i in kept], found.doubt.covariance[np.ix_(kept, kept)]
+    names = [free[i] for i in kept]
+    covariance = found.doubt.covariance[np.ix_(kept, kept)]
     pattern = (covariance / np.outer(sd[kept], sd[kept])).tolist()
     correlation = {
         n: dict(zip(names, row, strict=True)) for n, row in zip(names, pattern, strict=True)
@@ -157,7 +158,8 @@ def _started(plant: Plant, initial: dict[str, float], free: Collection[str]) -> 
 
 def _lack_of_fit(plant: Plant, found: Solution) -> LackOfFit:
     squares = np.vstack(found.errors) ** 2
-    counts, sums = np.isfinite(squares).sum(axis=0), np.nansum(squares, axis=0)
+    counts = np.isfinite(squares).sum(axis=0)
+    sums = np.nansum(squares, axis=0)
     degrees = max(counts.sum() - found.unknowns, 1)
     each = zip(plant.measurements, sums, counts, strict=True)
     sensors = {name: float(np.sqrt(total / count)) for name, total, count in each if count}

@@ -62,7 +62,8 @@ def _journal_log(journal: JournalReader) -> Log:
         blocks.append(np.full((len(rows), len(names)), np.nan))
         blocks[-1][:, places[layout]] = rows
         seqs += (step.tick.seq for step in run for _ in range(len(step.samples) // (8 * size)))
-    rows, found = np.concatenate(blocks), journal.query("SELECT time, name, value FROM results")
+    rows = np.concatenate(blocks)
+    found = journal.query("SELECT time, name, value FROM results")
     results = [
         LateResult(t, names.index(n), y) for t, n, y in found if n in names and t >= rows[0, 0]
     ]

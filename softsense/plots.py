@@ -32,7 +32,8 @@ def plot_comparison(result: "Comparison", path: StrPath) -> None:
     down = -(-len(measures) // 3)
     figure = Figure((11, down * (0.9 + 0.33 * len(kinds))), layout="constrained")
     for index, (title, values) in enumerate(measures.items(), 1):
-        axes, places = figure.add_subplot(down, 3, index), np.arange(len(kinds))
+        axes = figure.add_subplot(down, 3, index)
+        places = np.arange(len(kinds))
         for case, bars, colour, shift in zip(
             cases, np.reshape(values, (2, -1)), (BLUE, ORANGE), (-0.2, 0.2), strict=True
         ):
@@ -98,7 +99,8 @@ def estimates_figure(run: "Replay") -> Figure:
 
 
 def innovations_figure(run: "Replay") -> Figure:
-    (time, label), found = _time_axis(run), dict(list(run.innovations.items())[:_PANELS])
+    time, label = _time_axis(run)
+    found = dict(list(run.innovations.items())[:_PANELS])
     figure, panels = _panels(2 * len(found), "")
     z = dict(
         zip(run.layout.sensors, (run.part("innovation") / run.part("innovation_sd")).T, strict=True)

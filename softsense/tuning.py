@@ -65,7 +65,8 @@ def tune(
     experiments = [
         started_known(plant, e, hide_after) for e in bind_all(plant, logs, reference, options)
     ]
-    runs, first = [experiment.timely()[0] for experiment in experiments], 1 + len(plant.inputs)
+    runs = [experiment.timely()[0] for experiment in experiments]
+    first = 1 + len(plant.inputs)
     if min(np.isfinite(run[:, first:]).sum() for run in runs) < 20:
         raise InputError(
             "a log has fewer than 20 readings that the filter may see; too few to tune"
@@ -87,7 +88,8 @@ def tune(
     exposed, tested = exposing(start, hidden)
     trials = [_trial(start, experiment, tested) for experiment in experiments]
     ungated = exposed.changed(estimator=exposed.estimator.changed(gate=None))
-    tuner, effects = Tuner(ungated, trials, compile_function), np.array([k.effect for k in knobs])
+    tuner = Tuner(ungated, trials, compile_function)
+    effects = np.array([k.effect for k in knobs])
     values, evidence = tuner.best(rest, knobs, progress)
     if spikes := tuner.drop_spikes(rest + values**2 @ effects, plant.estimator.gate or np.inf):
         verdict.append(f"{spikes} lone spikes were left out, as the gate will reject them.")
@@ -178,7 +180,9 @@ def _noise_knobs(
 def _widened_start(plant: Plant, runs: list[Array]) -> tuple[dict[str, Setting], list[str]]:
     """If a first reading is a surprise, the initial sd of the states in its unit grows to suit."""
     kalman = kalman_filter(plant.changed(estimator=plant.estimator.changed(gate=None)))
-    parts, factors, verdict = kalman.layout.estimate, dict.fromkeys(plant.written.states, 1.0), []
+    parts = kalman.layout.estimate
+    factors = dict.fromkeys(plant.written.states, 1.0)
+    verdict = []
     for run in runs:
         kalman.require_sound(run)
         kalman.run(kalman.initial, run[:100], rows := np.empty((len(run[:100]), width(parts))))

@@ -63,13 +63,15 @@ def _converted(log: Log, column: Column, wanted: str, stated: str | None, name: 
 
 def _check_temperature_scale(log: Log, column: Column, plant: Plant, name: str) -> None:
     """Refuse a column with no unit that fits the model far better on the other scale."""
-    wanted, known = canonical(plant.unit_of(name)), np.flatnonzero(np.isfinite(column.values))
+    wanted = canonical(plant.unit_of(name))
+    known = np.flatnonzero(np.isfinite(column.values))
     if wanted not in _TEMPERATURES or not len(known):
         return
     if name in plant.states and initial_sd(plant.states[name]) > 200:  # it expects nothing
         return
     other = _TEMPERATURES[wanted == "K"]
-    found, expected = np.median(column.values[known[:25]]), plant.expected_reading(name)
+    found = np.median(column.values[known[:25]])
+    expected = plant.expected_reading(name)
     if abs(found + (273.15 if wanted == "K" else -273.15) - expected) < abs(found - expected) / 2:
         raise InputError(
             f"{log.source}: line {log.lines[known[0]]}: column {quoted(column.heading)} is near "

@@ -34,10 +34,8 @@ def dynamic_tables(
     x = _fresh("z", len(start), [*inputs, *outputs])
     errors = _fresh("e", len(outputs), [*inputs, *outputs])
     rows = np.hstack([model.Phi, model.Gamma, model.L])
-    constants, spreads = (
-        model.drift - model.Gamma @ model.u0,
-        path.std(axis=0) + abs(start - path.mean(axis=0)),
-    )
+    constants = model.drift - model.Gamma @ model.u0
+    spreads = path.std(axis=0) + abs(start - path.mean(axis=0))
     states = {
         name: {
             "next": _sum(c, row, [*x, *inputs, *errors]),

@@ -36,7 +36,8 @@ class InnovationModel:
         """From x on: predicted one step ahead, or with no `y` in a free run."""
         Phi, pushes = self.Phi, (u - self.u0) @ self.Gamma.T + self.drift
         if y is not None:
-            Phi, pushes = Phi - self.L @ self.C, pushes + (y - self.y0) @ self.L.T
+            Phi = Phi - self.L @ self.C
+            pushes = pushes + (y - self.y0) @ self.L.T
         path = np.empty((len(u), len(x)))
         with np.errstate(all="ignore"):
             for k, push in enumerate(pushes):
@@ -54,9 +55,11 @@ class InnovationModel:
         """
         n = len(self.Phi)
         path = self.states(np.zeros(n), u[:_SURVEYED], y[:_SURVEYED])
-        miss, later = y[:_SURVEYED] - self.outputs(path), slice(len(path) // 10, None)
+        miss = y[:_SURVEYED] - self.outputs(path)
+        later = slice(len(path) // 10, None)
         noise = np.maximum(miss[later].std(axis=0), 1e-9 * y.std(axis=0))
-        centre, spread = path[later].mean(axis=0), 4 * np.atleast_2d(np.cov(path[later].T))
+        centre = path[later].mean(axis=0)
+        spread = 4 * np.atleast_2d(np.cov(path[later].T))
         effects = [self.C / noise[:, None]]
         for _ in miss[1:300]:
             effects.append(effects[-1] @ (self.Phi - self.L @ self.C))

@@ -64,7 +64,8 @@ class _Structure:
         found = []
         for smoothing in (0, 0.7):
             u, y = (lfilter([1], [1, -smoothing], s, axis=0) for s in (self._u, self._y[:, None]))
-            order, taps = self._sizes["a"] + self._sizes["f"], self._sizes["b"] // u.shape[1]
+            order = self._sizes["a"] + self._sizes["f"]
+            taps = self._sizes["b"] // u.shape[1]
             delays, first = range(self._delay, self._delay + taps), self._memory
             inputs = [lagged(column[:, None], delays, first) for column in u.T]
             causes = np.hstack([-lagged(y, range(1, order + 1), first), *inputs, y[first:] ** 0])

@@ -31,7 +31,8 @@ class Regression:
 
 def regress(x: Array, y: Array, method: str, order: int | None) -> Regression:
     """`order` counts components or hidden units. Components are otherwise cross-validated."""
-    centre, size = x.mean(axis=0), np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
+    centre = x.mean(axis=0)
+    size = np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
     z, target = (x - centre) / size, y - y.mean()
     if method == "nn":
         inner, bias, weights, offset = _network(z, target / y.std(), order or _UNITS)

@@ -69,13 +69,11 @@ def _states(u: Array, y: Array, order: int | None) -> tuple[Array, Array]:
 
 
 def _model(x: Array, u: Array, y: Array) -> InnovationModel:
-    n, u0, y0, u_size, y_size = (
-        x.shape[1],
-        u.mean(axis=0),
-        y.mean(axis=0),
-        u.std(axis=0),
-        y.std(axis=0),
-    )
+    n = x.shape[1]
+    u0 = u.mean(axis=0)
+    y0 = y.mean(axis=0)
+    u_size = u.std(axis=0)
+    y_size = y.std(axis=0)
     u_size = np.where(u_size > 0, u_size, 1)
     u, y = (u - u0) / u_size, (y - y0) / y_size
     one = np.ones((len(x), 1))

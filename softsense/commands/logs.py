@@ -51,7 +51,8 @@ def replay(
     from softsense.commands.summaries import show_replay
     from softsense.files import check_target
 
-    loaded, options = softsense.load_plant(plant, set_ or ()), softsense.LogOptions(**reading)
+    loaded = softsense.load_plant(plant, set_ or ())
+    options = softsense.LogOptions(**reading)
     check_target(out, plant, log)
     check_target(report, plant, log)
     with progress_bar("Replaying") as progress:

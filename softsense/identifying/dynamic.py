@@ -36,9 +36,11 @@ def identify_dynamic(
             model = polynomial(u[:rows], y[:rows], wanted, delay)
         return model, job.plant(dynamic_tables(model, *job.names, u[:rows], y[:rows], job.period))
 
-    (model, trial), judged = fitted(split), slice(split if job.holdout else 0, None)
+    model, trial = fitted(split)
+    judged = slice(split if job.holdout else 0, None)
     path = model.states(model.start(u, y), u, y)[judged]
-    free, ahead = model.outputs(model.states(path[0], u[judged])), model.outputs(path)
+    free = model.outputs(model.states(path[0], u[judged]))
+    ahead = model.outputs(path)
     validation = {}
     for j, name in enumerate(job.names[1]):
         errors = innovations(y[judged, j] - ahead[:, j])

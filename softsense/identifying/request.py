@@ -44,10 +44,8 @@ def identify(
     _check(inputs, outputs, method, order, degrees, delay, every, holdout)
     check_names(options, [*inputs, *outputs, *(f"{output}_time" for output in outputs)])
     read = as_log(log, options)
-    causes, effects = (
-        signals(read, inputs, "--inputs", options),
-        signals(read, outputs, "--outputs", options),
-    )
+    causes = signals(read, inputs, "--inputs", options)
+    effects = signals(read, outputs, "--outputs", options)
     if (twice := Counter(s.name for s in causes + effects).most_common(1)[0])[1] > 1:
         raise InputError(f"{twice[0]} is among the inputs and outputs twice; name each once")
     for stray in set(unmeasured) - {*outputs, *(s.name for s in effects)}:

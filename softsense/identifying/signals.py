@@ -31,7 +31,8 @@ def signals(log: Log, wanted: Sequence[str], flag: str, options: LogOptions) -> 
     for given in wanted:
         column = log.find(options.map.get(given, given), flag)
         name = _as_name(given if given in options.map else column.name)
-        values, drawn = log.numbers(column), drawn_times(log, name, options)
+        values = log.numbers(column)
+        drawn = drawn_times(log, name, options)
         time = log.seconds() if drawn is None else np.where(np.isnan(drawn), log.seconds(), drawn)
         known = np.flatnonzero(np.isfinite(values))
         known = known[np.argsort(time[known], kind="stable")]

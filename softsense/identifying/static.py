@@ -16,14 +16,13 @@ def identify_static(job: Job, order: int | None) -> Identification:
         raise InputError(f"--order: {count} inputs have at most {count} components")
     trial, final, validation, seen = {}, {}, {}, []
     for target in job.outputs:
-        x, y = np.column_stack([at_times(s, target.time) for s in job.inputs]), target.values
+        x = np.column_stack([at_times(s, target.time) for s in job.inputs])
+        y = target.values
         split = job.split(len(y), 30 if job.method == "nn" else max(10, 2 * (order or 1)))
         require_change(job, job.inputs, x[:split])
         require_change(job, [target], y[:split, None])
-        model, judged = (
-            regression.regress(x[:split], y[:split], job.method, order),
-            slice(split * bool(job.holdout), None),
-        )
+        model = regression.regress(x[:split], y[:split], job.method, order)
+        judged = slice(split * bool(job.holdout), None)
         validation[target.name] = found = Validation(*accuracy(model(x[judged]), y[judged]))
         trial[target.name] = model, found.rmse
         final[target.name] = regression.regress(x, y, job.method, model.order), found.rmse
@@ -39,7 +38,8 @@ def identify_static(job: Job, order: int | None) -> Identification:
         columns[target.name] = np.full(len(time), np.nan)
         columns[target.name][np.searchsorted(time, target.time)] = target.values
     plant, tried = (job.plant(static_tables(models, job.names[0], x)) for models in (final, trial))
-    used, verdict = max(model.order for model, _ in final.values()), judgement(job, validation)
+    used = max(model.order for model, _ in final.values())
+    verdict = judgement(job, validation)
     return Identification(
         plant,
         job.method,
