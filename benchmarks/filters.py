@@ -117,15 +117,27 @@ def batch() -> Rows:
 
 def moving_horizon() -> Rows:
     problem, start, count = peers.heater(), 600, 300
-    estimator = Estimator(overridden(problem.plant, {"estimator.kind": "mhe"}))
+    settings = {"estimator.kind": "mhe", "estimator.horizon": peers.HORIZON}
+    estimator = Estimator(overridden(problem.plant, settings))
     table, rows = logged(problem.plant, start + count)
-    settled, _ = estimator.run(estimator.initial_state(), table[: start + 1])
+    states = [estimator.initial_state()]
+    for sample in table:
+        states.append(estimator.run(states[-1], sample[None])[0])
+    settled, final = states[start + 1], states[-1]
+    arrivals = [
+        np.column_stack([state.mean, np.linalg.inv(state.covariance)])
+        for state in states[-count - peers.HORIZON : -peers.HORIZON]
+    ]
     ours = partial(estimator.run, settled, table[start + 1 :])
-    theirs = partial(peers.with_do_mpc_mhe(problem, settled.mean, settled.covariance), rows[start:])
+    theirs = partial(peers.with_do_mpc_mhe(problem, settled.mean, arrivals), rows[start:])
+    sd = np.sqrt(np.diag(final.covariance))
+    np.testing.assert_array_less(abs(final.mean - theirs()), 1e-5 * sd)
     took = fastest({"ours": ours, "do-mpc": theirs}, 3)
-    final = ours()[0]
-    apart = float(np.max(abs(final.mean - theirs()) / np.sqrt(np.diag(final.covariance))))
     ratio = took["do-mpc"] / took["ours"]
     a, b = (f"{t / count * 1e3:.2f}" for t in took.values())
-    measured = f"{ratio:.1f}x ({a} against {b} ms; estimates {apart:.1f} sd apart)"
-    yield "MHE, 4 states, horizon 10", "10x do-mpc", measured, ratio >= 10
+    yield (
+        "MHE, 4 states, horizon 10",
+        "10x do-mpc",
+        f"{ratio:.1f}x ({a} against {b} ms)",
+        ratio >= 10,
+    )

@@ -23,6 +23,7 @@ V1 = 1.75e-3
 RHO_CP = 4.182e6
 AREA = np.pi * 0.05**2
 WALL = 139.5 * np.pi * 0.1
+HORIZON = 10
 Filter = Callable[[Array], Array]
 """Rows -> the last estimate."""
 
@@ -154,6 +155,7 @@ def _do_mpc_model(noisy: bool) -> tuple[Any, Any]:
     )
     if noisy:  # its MHE takes the inputs as exact measurements
         model.set_meas("u", u, meas_noise=False)
+        model.set_variable("_p", "arrival", (20, 1))
     model.set_meas("y", x[1:3])
     model.setup()
     return do_mpc.estimator, model
@@ -175,22 +177,33 @@ def with_do_mpc(problem: Problem) -> Filter:
     return run
 
 
-def with_do_mpc_mhe(problem: Problem, x0: Array, arrival: Array) -> Filter:
-    """Its arrival cost has a fixed weight, so it is given the covariance that ours settles to."""
+def with_do_mpc_mhe(problem: Problem, x0: Array, arrivals: list[Array]) -> Filter:
+    """It has no arrival cost that follows the filter, so it is handed ours for each row, free.
+
+    Each is a mean with the inverse of its covariance beside it.
+    """
     _, _, Q, R, _ = problem.parts()
     estimators, model = _do_mpc_model(noisy=True)
     mhe = estimators.MHE(model)
-    mhe.settings.n_horizon, mhe.settings.t_step, mhe.settings.meas_from_data = 10, 1, True
+    mhe.settings.n_horizon, mhe.settings.t_step, mhe.settings.meas_from_data = HORIZON, 1, True
     mhe.settings.supress_ipopt_output()
-    mhe.set_default_objective(np.linalg.inv(arrival), np.linalg.inv(R), None, np.linalg.inv(Q))
+    w, v, arrival = model.w.cat, model.v.cat, model.p["arrival"].reshape((4, 5))
+    miss = model.x.cat - arrival[:, 0]
+    stage = w.T @ np.linalg.inv(Q) @ w + v.T @ np.linalg.inv(R) @ v
+    mhe.set_objective(stage, miss.T @ arrival[:, 1:] @ miss)
     mhe.bounds["lower", "_x", "x"] = np.array([-np.inf, 0.11, -np.inf, 0])
+    now = mhe.get_p_template()
+    mhe.set_p_fun(lambda _: now)
     mhe.setup()
 
     def run(rows: Array) -> Array:
         mhe.reset_history()
         mhe.x0 = x0
         mhe.set_initial_guess()
-        return np.ravel([mhe.make_step(row[:, None]) for row in rows][-1])
+        for row, arrival in zip(rows, arrivals, strict=True):
+            now["arrival"] = arrival.ravel("F")
+            x = mhe.make_step(row[:, None])
+        return np.ravel(x)
 
     return run
 
