@@ -97,7 +97,7 @@ def analyse(plant: Plant) -> Analysis:
         poles=error_poles(Phi, C, gain),
         settles=settles,
         accuracy=accuracy,
-        notes=_explained(plant, hidden, len(used)),
+        notes=_explained(linear, hidden, len(used)),
     )
 
 
@@ -111,7 +111,7 @@ def vet(plant: Plant) -> list[str]:
         return []  # the other kinds may well run where no linearisation exists
     fixed_gain(linear)
     used = regular_sensors(linear)
-    return _explained(plant, blind_spots(linear, linear.C[used])[1], len(used))
+    return _explained(linear, blind_spots(linear, linear.C[used])[1], len(used))
 
 
 def place(plant: Plant, count: int, progress: Progress = silently) -> list[Placement]:
@@ -157,13 +157,16 @@ def _expected(linear: Linear, used: list[int]) -> tuple[Array, dict[str, float],
     return gain, dict(zip(plant.published, sd.tolist(), strict=True)), settles
 
 
-def _explained(plant: Plant, hidden: list[str], sensors: int) -> list[str]:
+def _explained(linear: Linear, hidden: list[str], sensors: int) -> list[str]:
     if not hidden:
         return []
+    plant = linear.model.plant
     notes = [f"at the operating point the sensors cannot settle {', '.join(hidden)}"]
     if (constants := len(plant.estimated) - len(plant.motions)) > sensors:
         notes.append(
             f"estimated parameters ({constants}) outnumber measurements ({sensors}); "
             "estimate fewer, or add a sensor"
         )
+    elif off := [name for name, level in zip(plant.inputs, linear.u, strict=True) if not level]:
+        notes.append(f"that point has {', '.join(off)} at 0; give each its usual `nominal`")
     return notes

@@ -60,6 +60,14 @@ def test_wrong_input_gets_a_message_and_status_2(lab, arguments, message):
     assert "hunter2" not in done.stderr
 
 
+def test_the_starter_is_observable_and_says_why_not_with_its_heater_off(lab):
+    lab.command("new", "bath.toml")
+    assert json.loads(lab.command("check", "bath.toml", "--json").stdout)["observable"]
+    cold = lab.command("check", "bath.toml", "--set", "inputs.heater.nominal=0").stdout
+    assert "cannot settle UA" in cold
+    assert "heater at 0" in cold
+
+
 def test_a_log_may_come_through_a_named_pipe(lab):
     os.mkfifo(pipe := lab.folder / "log.csv")
     text = "time,x\n" + "".join(f"{k},1\n" for k in range(50_000))
