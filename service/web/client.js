@@ -45,7 +45,11 @@ export async function json(url, options) {
 export async function download(url, name) {
   const link = Object.assign(document.createElement("a"), { href: url, download: name });
   // A link cannot carry the token, so then the file has to pass through memory.
-  if (token()) link.href = URL.createObjectURL(await (await request(url, { signal: null })).blob());
+  if (token()) {
+    const reply = await request(url, { signal: null });
+    if (!reply.ok) throw new Refusal((await reply.json()).detail);
+    link.href = URL.createObjectURL(await reply.blob());
+  }
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60000);
 }

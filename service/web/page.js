@@ -108,9 +108,14 @@ async function refresh() {
 $("range").onchange = () => (chartDue = 0);
 matchMedia("(prefers-color-scheme: dark)").onchange = () => (chartDue = 0);
 $("download").onclick = async () => {
-  // The service's clock decides, as this computer's may differ.
-  const { since } = await json(route(`chart?seconds=${$("range").value}&points=10`));
-  await download(route(`history?format=csv&since=${since.toFixed(3)}`), `${rig.name}.csv`);
+  $("unsaved").value = "";
+  try {
+    // The service's clock decides, as this computer's may differ.
+    const { since } = await json(route(`chart?seconds=${$("range").value}&points=10`));
+    await download(route(`history?format=csv&since=${since.toFixed(3)}`), `${rig.name}.csv`);
+  } catch (error) {
+    $("unsaved").value = `Not saved: ${error.message}`;
+  }
 };
 $("lab").onsubmit = async (event) => {
   event.preventDefault();

@@ -16,6 +16,10 @@ for (let i = 0; i < data.length; i += 4) {
 }
 return columns.size / width;
 """
+MISLEAD_DOWNLOADS = """
+const real = fetch;
+window.fetch = (url, how) => real(url.replace("quadruple_tank/history", "gone/history"), how);
+"""
 ESTIMATE, READING = [0x25, 0x63, 0xC9, 255], [0xD9, 0x73, 0x0D, 255]
 
 
@@ -68,7 +72,15 @@ def test_the_page_asks_for_the_token_and_shows_a_stale_loop(tanks, lab, browser)
         browser.find_element("name", "token").send_keys(token + "\n")
     wait_for(lambda: inked(browser, "h3", ESTIMATE) > 0.1)
     assert "truth" not in browser.text(".key")
+
+    browser.execute_script(MISLEAD_DOWNLOADS)
+    browser.find_element("id", "download").click()
+    wait_for(lambda: "Not saved: unknown rig 'gone'" in browser.text(".title"))
+    assert not list(lab.folder.glob("*.csv"))
+    browser.refresh()
+    wait_for(lambda: browser.text("#download"))
     browser.find_element("id", "download").click()
     wait_for((lab.folder / "quadruple_tank.csv").exists)
+
     os.kill(service.get("/health", BEARER)["loop"]["pid"], signal.SIGSTOP)
     wait_for(lambda: "Stale" in browser.text("#banner"))
