@@ -10,7 +10,7 @@ import pickle
 import signal
 import sys
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import closing, suppress
 from typing import BinaryIO
 
@@ -49,50 +49,59 @@ class Outbox:
                 self._pipe.flush()
 
 
-def _run_rig(rig: RigLoop) -> None:
+def _run_rig(rig: RigLoop, stop: Callable[[], None]) -> None:
     try:
         rig.run()
     except Exception:
         logging.exception("a rig's loop broke down; the loop process starts again")
-        os.kill(os.getpid(), signal.SIGTERM)
+        stop()
 
 
-def _leave(*_: object) -> None:
-    _ignore_stop_signals()
-    raise SystemExit
+def _hand_out(commands: BinaryIO, rigs: dict[str, RigLoop]) -> None:
+    with suppress(EOFError, pickle.UnpicklingError):
+        while True:
+            command = pickle.load(commands)
+            rigs[command.rig].inbox.put(command)
 
 
-def _ignore_stop_signals() -> None:
+def _run_until_stopped(commands: BinaryIO, rigs: dict[str, RigLoop]) -> None:
+    stopped = False
+
+    def stop(*_: object) -> None:
+        """Raises nothing: a signal may come while the rigs are being told to stop."""
+        nonlocal stopped
+        stopped = True
+
     for number in _STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, stop)
+    listener = threading.Thread(target=_hand_out, args=[commands, rigs], daemon=True)
+    threads = [threading.Thread(target=_run_rig, args=[rig, stop]) for rig in rigs.values()]
+    try:
+        for thread in [*threads, listener]:
+            thread.start()
+        while listener.is_alive() and not stopped:
+            listener.join(0.05)  # a signal that wakes another thread is handled only after this
+    finally:
+        for rig in rigs.values():
+            rig.inbox.put(None)
+        for thread in filter(threading.Thread.is_alive, threads):
+            thread.join()
 
 
 def main() -> None:
     # Ctrl-C reaches the web process too, which then closes stdin.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    for number in _STOP_SIGNALS:
-        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, _leave)
     outbox = Outbox(claim_stdout())
     logging.basicConfig(level=logging.INFO, format=LOG_FORMAT)
     sys.setswitchinterval(0.001)  # a rig that is catching up must not hold up the others
-    start: Start = pickle.load(sys.stdin.buffer)
+    # Python aborts at exit if a thread is still reading sys.stdin itself.
+    commands = os.fdopen(os.dup(0), "rb")
+    start: Start = pickle.load(commands)
     # The loop of a service that was just killed may still be writing its safe values.
     with FileLock(start.settings.data_dir / "loop.lock"), closing(Wiring()) as wiring:
         rigs = {plant.name: RigLoop(plant, start, wiring, outbox.send) for plant in start.plants}
-        threads = [threading.Thread(target=_run_rig, args=[rig]) for rig in rigs.values()]
-        try:
-            for thread in threads:
-                thread.start()
-            while True:
-                command = pickle.load(sys.stdin.buffer)
-                rigs[command.rig].inbox.put(command)
-        finally:
-            _ignore_stop_signals()
-            for rig in rigs.values():
-                rig.inbox.put(None)
-            for thread in filter(threading.Thread.is_alive, threads):
-                thread.join()
+        _run_until_stopped(commands, rigs)
 
 
 if __name__ == "__main__":

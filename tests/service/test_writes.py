@@ -1,4 +1,7 @@
+import os
 import signal
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -8,6 +11,15 @@ from tests.processes import alive, wait_for
 def journalled(service):
     events = service.get(f"{service.route}/events")["events"]
     return [(e["kind"], e["detail"]["value"]) for e in events if "value" in e["detail"]]
+
+
+def serve_with_hangups(tanks, disposition):
+    """A child inherits what SIGHUP does, and the tests may themselves run under nohup."""
+    before = signal.signal(signal.SIGHUP, disposition)
+    try:
+        return tanks.serve()
+    finally:
+        signal.signal(signal.SIGHUP, before)
 
 
 def test_a_write_reaches_the_device_and_is_journalled(tanks):
@@ -31,13 +43,40 @@ def test_a_quiet_controller_gets_the_safe_value(tanks):
     "number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL], ids=str
 )
 def test_the_safe_value_is_written_however_the_service_is_stopped(tanks, number):
-    service = tanks.serve()
+    service = serve_with_hangups(tanks, signal.SIG_DFL)
     service.estimate()
     loop = service.health()["loop"]["pid"]
     service.put(v1=5).raise_for_status()
     service.stop(number, group=number != signal.SIGKILL)
     wait_for(lambda: not alive(loop))
     assert tanks.pump() == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets kill() choose a thread")
+@pytest.mark.parametrize("service_too", [True, False])
+def test_the_safe_value_is_written_whichever_thread_a_signal_wakes(tanks, service_too):
+    service = tanks.serve()
+    service.estimate()
+    loop = service.health()["loop"]["pid"]
+    service.put(v1=5).raise_for_status()
+    threads = {int(path.name) for path in Path(f"/proc/{loop}/task").iterdir()}
+    os.kill(min(threads - {loop}), signal.SIGTERM)
+    if service_too:
+        service.stop()
+    wait_for(lambda: not alive(loop), "the loop to end", patience=40)
+    assert tanks.pump() == 0
+    assert "Fatal" not in service.output
+
+
+def test_under_nohup_a_closed_terminal_stops_nothing(tanks):
+    service = serve_with_hangups(tanks, signal.SIG_IGN)
+    service.estimate()
+    loop = service.health()["loop"]["pid"]
+    os.killpg(service.popen.pid, signal.SIGHUP)
+    os.kill(loop, signal.SIGHUP)
+    later = service.estimate()["seq"] + 50
+    service.until(lambda e: e["seq"] > later)
+    assert service.health()["loop"]["pid"] == loop
 
 
 def test_a_restart_remembers_the_safe_value_that_a_killed_service_owed(tanks):
