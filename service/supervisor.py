@@ -58,7 +58,8 @@ class Supervisor:
             if (process := self._process) and process.stdin:
                 self._sender.submit(process.stdin.close)
         self._thread.join(_STOP_GRACE)
-        if process:
+        if process and self._thread.is_alive():
+            log.error("the loop would not stop, and is killed; safe values may not be written")
             process.kill()
         self._thread.join()
         self._sender.shutdown()
