@@ -13,8 +13,9 @@ from estimators.ladder import Compiler, Ladder, Progress, silently
 from estimators.noise import correlation, noise_sizes
 from estimators.records import NOTICES, QUALITIES, STATUSES, Array, Layout, width
 from estimators.recovery import project, reopen
-from estimators.step import DRIFT_PERIODS, build_step, describer, goes_by_periods
+from estimators.step import build_step, describer
 from estimators.supervision import PATIENCE
+from estimators.time_update import DRIFT_PERIODS, goes_by_periods
 from estimators.triangles import fold, unfold
 from plant_configs.errors import InputError
 

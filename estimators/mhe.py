@@ -16,7 +16,7 @@ from estimators.ladder import Ladder
 from estimators.noise import Noise, noise_sizes
 from estimators.records import NOTICES, STATUSES, Array, width
 from estimators.recovery import project
-from estimators.step import build_transition
+from estimators.time_update import build_transition
 from estimators.triangles import unfold
 
 _SETTLED = 1e-2  # standard deviations; the round after that would move far less again

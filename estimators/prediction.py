@@ -17,7 +17,8 @@ from estimators.integration import STIFF, flow, has_fixed_step
 from estimators.ladder import Compiler, Ladder
 from estimators.model import Model, column
 from estimators.records import STATUSES, Array, width
-from estimators.step import goes_by_periods, unfold_symbols, unrolled
+from estimators.symbolic_rows import unfold_symbols, unrolled
+from estimators.time_update import goes_by_periods
 from plant_configs.errors import InputError
 
 MAX_NUMBERS = 150_000_000  # sensitivities of one log

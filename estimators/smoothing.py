@@ -9,7 +9,7 @@ from estimators.filter import Filter
 from estimators.ladder import Ladder, Progress
 from estimators.records import NOTICES, Array, width
 from estimators.recovery import project
-from estimators.step import build_transition
+from estimators.time_update import build_transition
 from estimators.triangles import fold, unfold
 from plant_configs.errors import InputError
 from plant_configs.schema import Plant

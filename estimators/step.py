@@ -6,25 +6,21 @@ import casadi as ca
 import numpy as np
 
 from estimators.correction import innovation_solver, joseph
-from estimators.ekf import Ekf, Motion
-from estimators.integration import flow, has_fixed_step
+from estimators.ekf import Ekf
 from estimators.model import Model, Symbol, column, function
 from estimators.noise import Noise, noise_sizes
 from estimators.records import SENSOR_MEMORY, Layout, width
 from estimators.supervision import PATIENCE, VERDICTS, quality, supervisor
-from estimators.triangles import lower, places
-
-DRIFT_PERIODS = 10_000
-"""A parameter that no sensor can see stops gaining variance after this much drift."""
-
-# Up to this order, straight-line scalar code beats matrix operations.
-_UNROLL_ORDER = 10
-_UNROLL_STEPS = (1, 4)
-
-
-def goes_by_periods(model: Model) -> bool:
-    """Whether a step may span only one period, so that the caller must bridge longer gaps."""
-    return has_fixed_step(model) or len(model.calm) > 0
+from estimators.symbolic_rows import (
+    UNROLL_ORDER,
+    diagonal_of,
+    fold_symbols,
+    split,
+    unfold_symbols,
+    unrolled,
+)
+from estimators.time_update import time_update
+from estimators.triangles import places
 
 
 def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Function:
@@ -37,16 +33,16 @@ def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Funct
     state = ca.MX.sym("state", width(layout.state))
     sample = ca.MX.sym("z", width(layout.sample))
     sizes = ca.MX.sym("noise", len(noise_sizes(plant)))
-    old = _split(state, layout.state)
-    given = _split(sample, layout.sample)
+    old = split(state, layout.state)
+    given = split(sample, layout.sample)
     noise = Noise.of(plant, sizes)
 
     elapsed = old["started"] * (given["time"] - old["time"])
     P = unfold_symbols(old["covariance"], n)
-    motion, Q, lead, error = _interval(model, steps, old, elapsed, ca.diag(P), noise)
+    motion, Q, lead, error = time_update(model, steps, old, elapsed, ca.diag(P), noise)
     prior, P = method.predict(old["mean"], P, motion)
-    prior_covariance = _fold(P := P + Q)
-    if n <= _UNROLL_ORDER:  # unrolled, the upper triangle then costs nothing
+    prior_covariance = fold_symbols(P := P + Q)
+    if n <= UNROLL_ORDER:  # unrolled, the upper triangle then costs nothing
         P = unfold_symbols(prior_covariance, n)
 
     u = ca.if_else(ca.fabs(given["inputs"]) < math.inf, given["inputs"], old["inputs"])
@@ -55,7 +51,7 @@ def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Funct
     PHt = P @ H.T
     S = H @ PHt + R
     memory = ca.horzcat(*(old[name] for name in SENSOR_MEMORY))
-    judged = supervisor(plant)(given["readings"], expected, _diagonal(S), memory, elapsed)
+    judged = supervisor(plant)(given["readings"], expected, diagonal_of(S), memory, elapsed)
     verdict = dict(zip(VERDICTS, judged, strict=True))
 
     solve = innovation_solver(len(layout.sensors))
@@ -64,9 +60,9 @@ def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Funct
     x = prior + K @ verdict["used"]
     P = joseph(P, PHt, H, R, K)
     # Rounding cannot take an eigenvalue below zero from here.
-    covariance, diagonal = _fold(P), places(n).diagonal().tolist()
+    covariance, diagonal = fold_symbols(P), places(n).diagonal().tolist()
     covariance[diagonal] = (1 + 1e-13) * covariance[diagonal] + model.variance_floor
-    x, outside = _bounded(model, batch and n <= _UNROLL_ORDER)(x, covariance)
+    x, outside = _bounded(model, batch and n <= UNROLL_ORDER)(x, covariance)
     shown = (prior, prior_covariance) if plant.estimator.form == "predictor" else (x, covariance)
     value, sd = describer(model)(*shown, u)
 
@@ -81,66 +77,6 @@ def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Funct
     results = [column(parts[name] for name in row) for row in (layout.state, layout.estimate)]
     results.append(column([ca.if_else(sound, error, math.inf), rare]))
     return unrolled(ca.Function("step", [state, sample, sizes], results), n, steps)
-
-
-def build_transition(model: Model, layout: Layout, steps: int) -> ca.Function:
-    """(state, time) -> the mean then, Phi, Q, and the integrator's error: for looking back."""
-    state = ca.MX.sym("state", width(layout.state))
-    time = ca.MX.sym("time")
-    old = _split(state, layout.state)
-    noise = Noise.of(model.plant, ca.DM(noise_sizes(model.plant)))
-    variance = ca.diag(unfold_symbols(old["covariance"], layout.order))
-    elapsed = old["started"] * (time - old["time"])
-    motion, Q, _, error = _interval(model, steps, old, elapsed, variance, noise)
-    # CasADi stores by columns, so NumPy reads a transpose as the matrix itself.
-    results = [ca.densify(each) for each in (motion.end, motion.Phi.T, Q, error)]
-    return unrolled(ca.Function("transition", [state, time], results), layout.order, steps)
-
-
-def _interval(
-    model: Model,
-    steps: int,
-    old: dict[str, Symbol],
-    elapsed: Symbol,
-    variance: Symbol,
-    noise: Noise,
-) -> tuple[Motion, Symbol, Symbol, Symbol]:
-    """The motion, the process noise Q, the new `lead`, and the integrator's error."""
-    period, dt, lead = model.plant.period, elapsed, 0
-    position = old["lead"] + elapsed / period
-    periods = ca.floor(position + 0.5)
-    if model.plant.discrete:
-        dt, lead = periods * period, position - periods
-    Q = _wander(model, variance, noise.wander, dt)
-    end, Phi, G, error = flow(model, steps)(
-        old["mean"], old["inputs"], dt, ca.sqrt(variance + ca.diag(Q))
-    )
-    if len(model.calm):
-        # G grows with dt, so over a part of a period this gives that part of the variance.
-        Q += G @ noise.disturbances @ G.T * (period / ca.fmax(dt, 1e-9 * period))
-    if goes_by_periods(model):
-        error = ca.if_else(periods > 1, math.inf, error)
-    return Motion(steps, old["inputs"], dt, end, Phi), Q, lead, error
-
-
-def _wander(model: Model, variance: Symbol, wander: Symbol, dt: Symbol) -> Symbol:
-    """What noise and drift add in the interval. A parameter's variance stops at its ceiling."""
-    plant = model.plant
-    capped = [i for i, name in enumerate(plant.estimated) if name not in plant.motions]
-    if not capped:
-        return wander * dt
-    rate = ca.densify(ca.diag(wander))[capped]
-    ceiling = model.initial_sd[capped] ** 2 + rate * DRIFT_PERIODS * plant.period
-    seconds: Symbol = ca.repmat(dt, model.order, 1)
-    seconds[capped] = ca.fmin(dt, ca.fmax(ceiling - variance[capped], 0) / ca.fmax(rate, 1e-300))
-    if wander.sparsity().is_diag():
-        return wander * ca.diag(seconds)
-    return ca.diag(ca.sqrt(seconds)) @ wander @ ca.diag(ca.sqrt(seconds))
-
-
-def unrolled(whole: ca.Function, n: int, steps: int) -> ca.Function:
-    unroll = n <= _UNROLL_ORDER and steps in _UNROLL_STEPS
-    return whole.expand(whole.name(), {"cse": True}) if unroll else whole
 
 
 def describer(model: Model) -> ca.Function:
@@ -183,21 +119,3 @@ def _bounded(model: Model, restore: bool) -> ca.Function:
         moved[i] = ca.if_else(clipped(x, i) != x[i], clipped(x, i), moved[i])
     exact = (strays(x) <= 1) * (strays(moved) == 0)
     return function("bounded", [x, covariance], [ca.if_else(exact, moved, x), 1 - exact])
-
-
-def _split(row: Symbol, parts: dict[str, slice]) -> dict[str, Symbol]:
-    edges = [0, *(part.stop for part in parts.values())]
-    return dict(zip(parts, ca.vertsplit(row, edges), strict=True))
-
-
-def _diagonal(matrix: Symbol) -> Symbol:
-    return ca.densify(ca.diag(matrix)) if matrix.numel() else ca.MX(0, 1)
-
-
-def _fold(matrix: Symbol) -> Symbol:
-    rows, columns = np.divmod(lower(n := matrix.shape[0]), n)
-    return ca.vec(ca.densify(matrix))[(rows + columns * n).tolist()]  # CasADi stores by columns
-
-
-def unfold_symbols(triangle: Symbol, n: int) -> Symbol:
-    return ca.reshape(triangle[places(n).ravel().tolist()], n, n)
