@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 from typing_extensions import TypedDict
 
 from estimators.records import QUALITIES, STATUSES
-from service.influx import InfluxWriter
+from service.influx import InfluxHealth, InfluxWriter
 from service.live import LiveRig
 from service.supervisor import Supervisor
 
@@ -28,16 +28,6 @@ class RigHealth(TypedDict):
     journals_set_aside: list[str]
 
 
-class InfluxHealth(TypedDict):
-    """Counts are of estimates, over all rigs."""
-
-    backlog: int
-    refused: int
-    dropped: int
-    problem: str | None
-    last_refusal: str | None
-
-
 class LoopHealth(TypedDict):
     pid: int | None
     restarts: int
@@ -54,20 +44,18 @@ class HealthReply(TypedDict):
 
 def health(supervisor: Supervisor, writer: InfluxWriter | None) -> HealthReply:
     rigs = {name: _rig_health(rig) for name, rig in supervisor.rigs.items()}
-    influx: InfluxHealth | None = writer and {  # type: ignore[assignment]
-        "backlog": sum(map(writer.backlog, supervisor.rigs.values())),
-        "refused": sum(cursor.refused for cursor in writer.cursors.values()),
-        "dropped": sum(cursor.dropped for cursor in writer.cursors.values()),
-        "problem": writer.problem or None,
-        "last_refusal": writer.last_refusal or None,
-    }
     ailing = any(r["quality"] != "good" or r["problems"] or r["alarms"] for r in rigs.values())
+    ailing |= bool(writer and writer.degraded)
     down = any(rig["quality"] == "stale" for rig in rigs.values())
     return {
-        "status": "down" if down else "degraded" if ailing or (writer and writer.problem) else "ok",
+        "status": "down"
+        if down
+        else "degraded"
+        if ailing or (writer and writer.degraded)
+        else "ok",
         "loop": {"pid": supervisor.pid, "restarts": supervisor.restarts},
         "rigs": rigs,
-        "influx": influx,
+        "influx": writer.health() if writer else None,
     }
 
 

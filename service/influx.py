@@ -5,7 +5,8 @@ import threading
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import chain
+
+from typing_extensions import TypedDict
 
 from service.journal import Tick
 from service.journal_reader import JournalError
@@ -38,6 +39,16 @@ class Cursor:
     """Gone from the journal before they could be sent."""
 
 
+class InfluxHealth(TypedDict):
+    """Counts are of estimates, over all rigs."""
+
+    backlog: int
+    refused: int
+    dropped: int
+    problem: str | None
+    last_refusal: str | None
+
+
 class _Failure(Exception):
     def __init__(self, status: int, message: str, retry_after: float = 0.0) -> None:
         super().__init__(message)
@@ -56,6 +67,19 @@ class InfluxWriter:
 
     def backlog(self, rig: LiveRig) -> int:
         return max(rig.seq - self.cursors[rig.name].sent, 0)
+
+    @property
+    def degraded(self) -> bool:
+        return bool(self.problem)
+
+    def health(self) -> InfluxHealth:
+        return {
+            "backlog": sum(map(self.backlog, self._rigs)),
+            "refused": sum(cursor.refused for cursor in self.cursors.values()),
+            "dropped": sum(cursor.dropped for cursor in self.cursors.values()),
+            "problem": self.problem or None,
+            "last_refusal": self.last_refusal or None,
+        }
 
     def start(self) -> None:
         self._thread.start()
@@ -152,9 +176,5 @@ class InfluxWriter:
         return Cursor(**saved)
 
     def _save(self, rig: LiveRig) -> None:
-        rows = [(f"{field} {self._key}", n) for field, n in vars(self.cursors[rig.name]).items()]
-        with rig.journal.connection("rw") as database:
-            if database:
-                database.execute("PRAGMA synchronous = NORMAL")
-                places = ", ".join(["(?, ?)"] * len(rows))
-                database.execute(f"REPLACE INTO counters VALUES {places}", [*chain(*rows)])
+        cursor = vars(self.cursors[rig.name])
+        rig.save_counters({f"{field} {self._key}": count for field, count in cursor.items()})

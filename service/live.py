@@ -59,6 +59,15 @@ class LiveRig:
             self.producing = True
             self.wake()
 
+    def save_counters(self, counters: dict[str, int]) -> None:
+        """Into the journal, where `journal.counter` finds them after a restart."""
+        with self.journal.connection("rw") as database:
+            if database:
+                database.execute("PRAGMA synchronous = NORMAL")
+                places = ", ".join(["(?, ?)"] * len(counters))
+                values = [part for row in counters.items() for part in row]
+                database.execute(f"REPLACE INTO counters VALUES {places}", values)
+
     def wake(self) -> None:
         if waiters := list(self._waiters):
             with suppress(RuntimeError):  # the event loop has closed

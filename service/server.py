@@ -1,9 +1,7 @@
 """The whole service, started and stopped as one."""
 
 import logging
-import os
 import socket
-import sys
 import threading
 import time
 from collections import Counter
@@ -11,7 +9,6 @@ from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from typing import Self
 
-import uvicorn
 from filelock import FileLock, Timeout
 
 from drivers.addresses import listening_socket
@@ -26,9 +23,9 @@ from service.journal_reader import JournalError
 from service.retention import tidy
 from service.settings import Settings
 from service.supervisor import Supervisor
+from service.web_server import serving
 
 MAX_RIGS = 200
-MAX_CONNECTIONS = 500
 _TIDY_EVERY = 5.0
 
 log = logging.getLogger(__name__)
@@ -65,7 +62,8 @@ class Service:
             web = cleanup.enter_context(ExitStack())
             self._supervisor.start()
             cleanup.callback(self._supervisor.stop)
-            self._serve(listener, web)
+            app = build_app(self._supervisor, self._writer, Access(settings, self.token))
+            web.enter_context(serving(app, listener))
             housekeeper = threading.Thread(target=self._keep_house, daemon=True)
             housekeeper.start()
             web.callback(housekeeper.join)
@@ -74,29 +72,6 @@ class Service:
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
-
-    def _serve(self, listener: socket.socket, cleanup: ExitStack) -> None:
-        config = uvicorn.Config(
-            build_app(self._supervisor, self._writer, Access(self.settings, self.token)),
-            lifespan="off",
-            ws="none",
-            log_config=None,
-            log_level="warning",
-            access_log=False,
-            proxy_headers=False,
-            limit_concurrency=MAX_CONNECTIONS,
-            timeout_graceful_shutdown=2,
-            headers=[
-                ("X-Content-Type-Options", "nosniff"),
-                ("X-Frame-Options", "DENY"),
-                ("Cache-Control", "no-cache"),
-            ],
-        )
-        server = uvicorn.Server(config)
-        thread = threading.Thread(target=_politely, args=[server, listener], daemon=True)
-        thread.start()
-        cleanup.callback(thread.join)
-        cleanup.callback(setattr, server, "should_exit", True)
 
     def _keep_house(self) -> None:
         stopping = self._supervisor.stopping
@@ -110,14 +85,6 @@ class Service:
                     while tidy(rig.journal, *keep, sent) and time.monotonic() < enough:
                         if stopping.wait(0.02):
                             return
-
-
-def _politely(server: uvicorn.Server, listener: socket.socket) -> None:
-    """On Linux a thread has its own priority, so the web server can give way to the loop."""
-    if sys.platform == "linux":
-        with suppress(OSError):
-            os.nice(5)
-    server.run([listener])
 
 
 def _check_plants(plants: list[Plant]) -> None:
