@@ -27,9 +27,14 @@ def points(rig: str, tick: Tick) -> list[str]:
     )
     for alarm in alarms:
         tags = f"rig={rig},kind={alarm.kind},subject={alarm.name or 'filter'}"
-        lines.append(f'alarm,{tags} message="{alarm.message}"')
+        lines.append(f"alarm,{tags} message={_string(alarm.message)}")
     return [f"{line} {tick.stamp}" for line in lines]
 
 
 def _floats(fields: dict[str, float | None]) -> str:
     return "".join(f",{key}={number!r}" for key, number in fields.items() if number is not None)
+
+
+def _string(text: str) -> str:
+    escaped = " ".join(text.splitlines()).replace("\\", "\\\\").replace('"', '\\"')
+    return f'"{escaped}"'

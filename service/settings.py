@@ -1,6 +1,7 @@
 """How a service is set up, apart from its plants."""
 
 import os
+import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -26,6 +27,7 @@ class Settings:
     influx_url: str | None = None
     influx_org: str = "softsense"
     influx_bucket: str = "softsense"
+    influx_ca_file: Path | None = None
     keep_days: float = 30.0
     keep_mb: float = 2000.0
     open_reads: bool = False
@@ -48,6 +50,8 @@ class Settings:
                 raise InputError(f"SOFTSENSE_{name}: may hold only printable ASCII characters")
         if self.influx_url is not None:
             _check_influx_url(self.influx_url)
+        if self.influx_ca_file is not None:
+            _check_ca_file(self.influx_ca_file, self.influx_url)
 
     @property
     def on_loopback(self) -> bool:
@@ -77,3 +81,14 @@ def _check_influx_url(text: str) -> None:
         raise InputError(
             "--influx-url: write it as http://HOST:PORT, and put secrets in SOFTSENSE_INFLUX_TOKEN"
         )
+
+
+def _check_ca_file(path: Path, url: str | None) -> None:
+    if urlsplit(url or "").scheme != "https":
+        raise InputError("--influx-ca-file: has no use unless --influx-url begins with https://")
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
+    except ssl.SSLError:
+        raise InputError(f"--influx-ca-file {path}: holds no certificate in PEM form") from None
+    except OSError as error:
+        raise InputError(f"--influx-ca-file {path}: cannot be read: {error.strerror}") from None

@@ -26,6 +26,37 @@ log-enabled = false
 """
 
 
+class Front:
+    """An HTTP server on loopback. `answer(request, body)` gives status, headers and any body."""
+
+    def __init__(self, answer, tls=None):
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                status, headers, content = (*answer(self, body), b"")[:3]
+                self.send_response(status)
+                for header in {"Content-Length": str(len(content)), **headers}.items():
+                    self.send_header(*header)
+                self.end_headers()
+                self.wfile.write(content)
+
+            do_GET = do_POST
+
+            def log_message(self, *_):
+                pass
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self._server.handle_error = lambda *_: None  # a killed client is part of the tests
+        if tls:
+            self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self._server.server_port}"
+        threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
+
+    def close(self):
+        self._server.shutdown()
+        self._server.server_close()
+
+
 class Influx:
     def __init__(self, lab):
         self._lab, port = lab, free_port()
@@ -34,34 +65,21 @@ class Influx:
         self._http = httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=60)
         self.interfere = lambda request, body: None
         """May give (status, headers) to answer in the database's place."""
-        outer = self
+        self._proxy = Front(lambda *sent: self.interfere(*sent) or self._forward(*sent))
+        self.flags = ["--influx-url", self._proxy.url]
 
-        class Proxy(BaseHTTPRequestHandler):
-            def do_POST(self):
-                body = self.rfile.read(int(self.headers["Content-Length"]))
-                status, headers = outer.interfere(self, body) or outer._forward(self.path, body)
-                self.send_response(status)
-                for header in {"Content-Length": "0", **headers}.items():
-                    self.send_header(*header)
-                self.end_headers()
-
-            def log_message(self, *_):
-                pass
-
-        self._proxy = ThreadingHTTPServer(("127.0.0.1", 0), Proxy)
-        self._proxy.handle_error = lambda *_: None  # a killed client is part of the tests
-        self.flags = ["--influx-url", f"http://127.0.0.1:{self._proxy.server_port}"]
-        threading.Thread(target=self._proxy.serve_forever, daemon=True).start()
-
-    def _forward(self, path, body):
-        assert urlsplit(path).path == "/api/v2/write"
-        query = parse_qs(urlsplit(path).query)
+    def _forward(self, request, body):
+        assert urlsplit(request.path).path == "/api/v2/write"
+        query = parse_qs(urlsplit(request.path).query)
         assert query["precision"] == ["ns"]
         try:
-            reply = self._http.post("/write", params={"db": query["bucket"][0]}, content=body)
+            reply = self.write(body, query["bucket"][0])
         except httpx.TransportError:
             return 502, {}
-        return reply.status_code, {}
+        return reply.status_code, {}, reply.content
+
+    def write(self, body, database="softsense"):
+        return self._http.post("/write", params={"db": database}, content=body)
 
     def start(self):
         self._process = self._lab.start(["influxd", "-config", self._config])
@@ -72,7 +90,7 @@ class Influx:
         self._process.stop()
 
     def query(self, text):
-        reply = self._http.get("/query", params={"db": "softsense", "epoch": "ns", "q": text})
+        reply = self._http.post("/query", params={"db": "softsense", "epoch": "ns", "q": text})
         (result,) = reply.raise_for_status().json()["results"]
         assert "error" not in result, result
         return [
@@ -85,8 +103,7 @@ class Influx:
         return [row["seq"] for row in self.query("SELECT seq FROM estimate")]
 
     def close(self):
-        self._proxy.shutdown()
-        self._proxy.server_close()
+        self._proxy.close()
         self._http.close()
 
 

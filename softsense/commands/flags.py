@@ -45,6 +45,9 @@ def service_flags(
     influx_url: Annotated[str | None, Option(help="Also write to this InfluxDB.")] = None,
     influx_org: Annotated[str, Option(help="Its organisation.")] = "softsense",
     influx_bucket: Annotated[str, Option(help="Its bucket.")] = "softsense",
+    influx_ca_file: Annotated[
+        Path | None, Option(help="The certificate of the private CA that signed its own, as PEM.")
+    ] = None,
     keep_days: Annotated[float, Option(help="Days of running that a journal keeps.")] = 30,
     keep_mb: Annotated[float, Option(help="The size limit of each journal.")] = 2000,
     open_reads: Annotated[

@@ -1,5 +1,3 @@
-import itertools
-
 import pytest
 
 from service.journal_reader import JournalReader
@@ -63,12 +61,13 @@ def test_a_batch_that_is_too_large_is_split(tanks, influx):
     assert influx.seqs()[:seq] == list(range(1, seq + 1))
 
 
-def test_a_bad_batch_is_counted_and_blocks_nothing(tanks, influx):
-    calls = itertools.count()
-    influx.interfere = lambda *_: next(calls) == 0 and (422, {})
+def test_a_field_of_another_type_degrades_health_and_blocks_nothing(tanks, influx):
+    influx.write('estimate,rig=other h3="full"').raise_for_status()
     service = tanks.serve(*influx.flags)
-    wait_for(influx.seqs)
-    assert service.health()["influx"]["refused"] == influx.seqs()[0] - 1 > 0
+    health = wait_for(lambda: (found := service.health())["influx"]["refused"] > 20 and found)
+    assert health["status"] != "ok"
+    assert 'field type conflict: input field "h3"' in health["influx"]["problem"]
+    assert (influx.seqs(), len(influx.query("SELECT * FROM loop")) > 20) == ([], True)
 
 
 def test_ticks_that_the_size_limit_takes_unsent_are_counted(tanks, influx):
