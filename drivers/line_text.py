@@ -1,12 +1,25 @@
 """From the bytes of a serial line to lines, and from a line to a channel's reading."""
 
 import re
+from decimal import Decimal
 
 from drivers.readings import Reading, interpret
 from plant_configs.devices import LineChannel
 
 MAX_LINE = 1024
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf|ovf))"
+_COMPLAINT = re.compile(
+    r"^\?|^E-?\d+\b|(?<![a-z])(?<!no )(?:err(?:or)?|fail(?:ed|ure)?|fault|nac?k|nok|not|cannot"
+    r"|invalid|illegal|unknown|denied|refused|rejected|ignored|busy|locked|interlock|ovld|overload)"
+    r'(?![a-z])(?!"?\s*[=:]\s*(?:0|false|null|none)\s*(?:[,;}]|$))',
+    re.IGNORECASE,
+)
+_CONSENT = re.compile(
+    r'\x06|(?<![a-z])(?:ok|okay|ack|done|success|accepted)(?![a-z])(?!"?\s*[=:]\s*false)',
+    re.IGNORECASE,
+)
+_DECIMAL = re.compile(r"(?<![\w.])[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?")
+_OUTPUT_STEP = Decimal("0.01")  # of the value
 
 
 class LineSplitter:
@@ -36,6 +49,14 @@ def fields(line: str) -> list[str]:
 
 def find_reading(channel: LineChannel, line: str) -> Reading | None:
     """None if the line holds no number in the channel's place."""
+    text = _find_number(channel, line)
+    if not text:
+        return None
+    number = float(text.lower().replace("ovf", "inf"))  # Arduino's word for too large
+    return interpret(channel, number, line[:80], number in channel.missing)
+
+
+def _find_number(channel: LineChannel, line: str) -> str:
     if channel.column is not None:
         text = "".join(fields(line)[channel.column : channel.column + 1])
     elif channel.key is not None:
@@ -47,12 +68,39 @@ def find_reading(channel: LineChannel, line: str) -> Reading | None:
         text = (found[1] or "") if (found := re.search(channel.pattern, line)) else ""
     else:
         text = line
-    if not re.fullmatch(_NUMBER, text.strip(), re.ASCII):
-        return None
-    number = float(text.lower().replace("ovf", "inf"))  # Arduino's word for too large
-    return interpret(channel, number, line[:80], number in channel.missing)
+    return text.strip() if re.fullmatch(_NUMBER, text.strip(), re.ASCII) else ""
 
 
 def write_command(channel: LineChannel, number: float) -> str:
     """Never in exponent form, which firmware may not know."""
     return (channel.write or "").replace("{value}", f"{number:.6f}".rstrip("0").rstrip("."))
+
+
+def is_complaint(line: str) -> bool:
+    """Whether a board says that it could not do as it was told."""
+    return bool(_COMPLAINT.search(line))
+
+
+def acknowledges(channel: LineChannel, number: float, line: str) -> bool:
+    """Whether the line confirms that `number` was written: by a word, or by repeating it."""
+    if channel.acknowledge is not None:
+        return re.match(channel.acknowledge, line) is not None
+    if is_complaint(line):
+        return False
+    # Leave out the command's own text, which may hold the number of the output.
+    before_value = (channel.write or "").partition("{value}")[0]
+    repeated = _DECIMAL.findall(line.removeprefix(before_value))
+    return bool(_CONSENT.search(line)) or any(_agrees(text, number) for text in repeated)
+
+
+def shows(channel: LineChannel, number: float, line: str) -> bool:
+    """Whether the answer to the channel's `ask` holds `number`."""
+    text = _find_number(channel, line)
+    return bool(_DECIMAL.fullmatch(text)) and _agrees(text, number)
+
+
+def _agrees(text: str, number: float) -> bool:
+    """A board may round or cut off the last digit, and set its output in steps."""
+    printed, sent = Decimal(text), Decimal(f"{number:.6f}")
+    last_digit = Decimal(1).scaleb(min(int(printed.as_tuple().exponent), 0))
+    return abs(printed - sent) < max(last_digit, _OUTPUT_STEP * abs(sent))

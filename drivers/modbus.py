@@ -12,8 +12,10 @@ from pymodbus.pdu.register_message import (
 )
 
 from drivers import registers
-from drivers.modbus_bus import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, ModbusBus, Refusal
-from drivers.readings import DeviceError, Reading, to_number, to_value
+from drivers.modbus_bus import ModbusBus
+from drivers.modbus_frames import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refusal
+from drivers.readings import DeviceError, Reading, Silence, to_number, to_value
+from drivers.transport import WireError
 from plant_configs.devices import Modbus, ModbusChannel
 
 MAX_BLOCK = 125  # registers; the protocol's limit
@@ -28,6 +30,8 @@ class Block:
     end: int
     channels: dict[str, ModbusChannel]
     split_until: float = 0.0
+    silent_at: int = 0
+    """The number of the last poll in which it got no reply."""
 
 
 def plan_blocks(channels: dict[str, ModbusChannel]) -> list[Block]:
@@ -51,11 +55,20 @@ class ModbusDriver:
     def __init__(self, device: Modbus, bus: ModbusBus) -> None:
         self.device, self._bus = device, bus
         self._blocks = plan_blocks(device.channels)
+        self._polls = 0
 
     def read(self) -> dict[str, Reading]:
         readings: dict[str, Reading] = {}
-        for block in self._blocks:
-            readings |= self._read_block(block)
+        self._polls += 1
+        # Some devices ignore an illegal address. Asked last, it cannot lock out the other blocks.
+        for block in sorted(self._blocks, key=lambda block: block.silent_at):
+            try:
+                readings |= self._read_block(block)
+            except (Silence, WireError) as error:
+                if isinstance(error, Silence):
+                    block.silent_at = self._polls
+                unread = Reading("unread", problem=str(error))
+                return dict.fromkeys(self.device.channels, unread) | readings
         return readings
 
     def read_words(self, table: str, address: int, count: int) -> tuple[int, ...]:
@@ -84,6 +97,8 @@ class ModbusDriver:
             return self._read_singly(block)
         try:
             words = self.read_words(block.table, block.start, block.end - block.start)
+        except (Silence, WireError):
+            raise
         except DeviceError as error:
             illegal = isinstance(error, Refusal) and error.code in (ILLEGAL_ADDRESS, ILLEGAL_VALUE)
             if illegal and len(block.channels) > 1:

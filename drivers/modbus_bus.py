@@ -1,142 +1,230 @@
 """One Modbus line, shared by every device and rig on it.
 
-An RTU reply does not say which request it answers, so one that comes after its time-out
-would pass for the answer to the next. A device that has timed out is therefore in doubt:
-it is left alone for a while, then asked a throwaway question until it answers, then left
-alone again so that any reply still owed can drain. Nothing waits during those rests, so the
-other devices keep their rate. TCP gets the same care, as a gateway may hide an RTU line.
+Each request holds the line until it is answered or has timed out, so nothing is sent while a
+reply is due. drivers/recovery.py says when a device that timed out is probed and believed
+again; meanwhile its reads fail at once and the other devices keep their rate. TCP gets the
+same care, as a gateway may hide an RTU line.
 """
 
 import itertools
-import threading
-import time
-from dataclasses import dataclass
+import math
+from collections import defaultdict, deque
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from pymodbus.pdu import ModbusPDU
 
-from drivers.modbus_frames import READS, Request
-from drivers.readings import DeviceError
-from drivers.transport import Transport
+from drivers.modbus_exchange import Exchange
+from drivers.modbus_frames import READS, Refusal, Request, is_gateway_failure
+from drivers.modbus_gateway import GatewayQueue
+from drivers.readings import DeviceError, Silence
+from drivers.recovery import LONGEST_LAG, Recovery, State
+from drivers.transport import CHARACTER_BITS, Transport, WireError
+from drivers.turns import Turns
 from plant_configs.devices import Modbus, ModbusRtu
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
-_REFUSALS = {
-    ILLEGAL_FUNCTION: "illegal function; check `table`",
-    ILLEGAL_ADDRESS: "illegal address; check `table`, and count addresses from 0",
-    ILLEGAL_VALUE: "illegal value",
-    4: "device failure",
-    6: "device busy",
-    10: "the gateway has no path to the device",
-    11: "the device behind the gateway is silent",
-}
-_PROBE_WAIT = 0.02  # a slower answer to a throwaway question is overheard later
-
-
-class Refusal(DeviceError):
-    """The device answered with a Modbus exception."""
-
-    def __init__(self, place: str, code: int) -> None:
-        super().__init__(f"{place}: refused: {_REFUSALS.get(code, f'exception {code}')}")
-        self.code = code
+# If a reply may be another request's, the right one follows it within this many round trips.
+_SECOND_REPLY_WITHIN = 1.5
+_SHORTEST_ROUND_TRIP = 0.004  # seconds; less than that is lost in the computer's own jitter
+_ROUND_TRIP_DECAY = 0.9  # per reply, so that one slow reply is remembered for a while
+_LONGEST_FRAME = 260  # bytes
+_BAD_CHECKSUM = "bad checksum; check termination and shielding"
 
 
 @dataclass
-class _Doubt:
-    cause: str
-    rest: float
-    until: float
-    probe: Request | None = None
-    answered: bool = False
+class _Unit:
+    """What the bus knows of one device id."""
+
+    recovery: Recovery = field(default_factory=Recovery)
+    unanswered_reads: deque[Request] = field(default_factory=lambda: deque(maxlen=8))
+    unanswered_writes: list[Exchange] = field(default_factory=list)
+    problem: str = ""
+    missed_at: float = -math.inf
+    finished_at: float = -math.inf
+    last_reply: bytes = b""
+    round_trip: float = 0.0
 
 
 class ModbusBus:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        self._lock = threading.Lock()
+        self._turns = Turns()
         self._transactions = itertools.cycle(range(1, 65_536))
-        self._doubts: dict[int, _Doubt] = {}
-        self._last_heard = 0.0
-        self._last_from: dict[int, float] = {}
+        self._units: dict[int, _Unit] = defaultdict(_Unit)
+        self._gateway = GatewayQueue()
+        self._overheard = b""
+        self._echoes = False
 
     def transact(self, device: Modbus, pdu: ModbusPDU) -> bytes:
         """The reply's data, after its function code. Raises DeviceError."""
-        place = f"{self._transport.name}, id {device.id}"
-        reads = pdu.function_code in READS
-        with self._lock:
-            rtu = isinstance(device, ModbusRtu)
-            request = Request.of(pdu, device.id, None if rtu else next(self._transactions))
-            # A write's answer names its address, and a safe value must never have to wait.
-            if reads and device.id in self._doubts:
-                self._regain_trust(device, request)
-            heard, reply = self._exchange(device, request, device.timeout)
-            if reply is None:
-                if request.is_spoilt_in(heard):
-                    raise DeviceError(f"{place}: bad checksum; check termination and shielding")
-                cause = f"{place}: {_describe_silence(device, heard.removeprefix(request.frame))}"
-                if reads:
-                    rest = max(device.timeout, min(2 * device.timeout, 1.0))
-                    self._doubts[device.id] = _Doubt(cause, rest, time.monotonic() + rest)
-                raise DeviceError(cause)
+        if pdu.function_code not in READS:
+            with self._turns.take(urgent=True):
+                reply = self._transport.retrying(lambda: self._write(device, pdu))
+        else:
+            try:
+                with self._turns.take():
+                    reply = self._transport.retrying(lambda: self._read(device, pdu))
+            except Silence:
+                # Probed now, not at the next poll, the device can be read at that poll.
+                with self._turns.take(), suppress(WireError):
+                    self._transport.retrying(lambda: self._probe_if_due(device, pdu))
+                raise
         if reply[0] & 0x80:
-            raise Refusal(place, reply[1])
+            raise Refusal(self._place(device), reply[1])
         return reply[1:]
 
     def close(self) -> None:
-        with self._lock:
+        with self._turns.take(urgent=True):
             self._transport.close()
 
-    def _regain_trust(self, device: Modbus, request: Request) -> None:
-        """Raises DeviceError until the device can be believed again."""
-        doubt = self._doubts[device.id]
-        self._overhear(self._transport.drain())
-        now = time.monotonic()
-        if now >= doubt.until and doubt.answered:
-            del self._doubts[device.id]
-            return
-        if now >= doubt.until:
-            if doubt.probe and now - self._last_heard > doubt.rest:
-                self._transport.close()  # a connection can die without a word
-            doubt.probe, doubt.until = request, now + doubt.rest
-            self._exchange(device, request, min(device.timeout, _PROBE_WAIT))
-        raise DeviceError(doubt.cause)
+    def _read(self, device: Modbus, pdu: ModbusPDU) -> bytes:
+        unit = self._units[device.id]
+        state = self._probe_if_due(device, pdu)
+        if state is not State.TRUSTED:
+            raise (Silence if state is State.PROBE_DUE else DeviceError)(unit.problem)
+        unit.unanswered_reads.clear()
+        self._overheard = b""
+        idle = self._transport.now() - unit.finished_at
+        exchange = self._ask(device, pdu)
+        if exchange.spoilt or (exchange.replies and not is_gateway_failure(exchange.replies[0])):
+            unit.recovery.answered()
+            return self._own_reply(device, exchange, idle)
+        unit.problem = self._describe_silence(device, exchange)
+        self._await_late_reply(device, exchange)
+        raise Silence(unit.problem)
 
-    def _exchange(
-        self, device: Modbus, request: Request, wait: float
-    ) -> tuple[bytes, bytes | None]:
-        """Send, and listen for up to `wait` beyond the time on the wire: all heard, the reply."""
-        ready = self._last_from.get(device.id, 0.0) + device.pause
-        echo = b""
+    def _own_reply(self, device: Modbus, exchange: Exchange, idle: float) -> bytes:
+        """Where the first reply may be a stray or a copy of the last, listen for a second."""
+        unit, now = self._units[device.id], self._transport.now()
+        rtu = isinstance(device, ModbusRtu)
+        round_trip = max(unit.round_trip, _SHORTEST_ROUND_TRIP / self._transport.speed)
+        patience = min(_SECOND_REPLY_WITHIN * round_trip, _window(device, exchange.request))
+        may_be_copy = rtu and idle < patience and exchange.replies[:1] == [unit.last_reply]
+        may_be_stray = unit.recovery.may_stray(exchange.sent) or (rtu and self._transport.resending)
+        if may_be_copy or may_be_stray or exchange.spoilt:
+            exchange.await_second_reply(now + patience)
+        unit.finished_at = self._transport.now()
+        replies = exchange.replies
+        if not replies:
+            raise DeviceError(f"{self._place(device)}: {_BAD_CHECKSUM}")
+        unit.last_reply = replies[-1]
+        if may_be_copy and not may_be_stray:
+            replies = replies[1:] or replies
+        if len(set(replies)) > 1:
+            raise DeviceError(
+                f"{self._place(device)}: two replies to one request; raise `timeout`, and check "
+                "that no other device has this id"
+            )
+        return replies[0]
+
+    def _probe_if_due(self, device: Modbus, pdu: ModbusPDU) -> State:
+        """Gives the state in which it found the device, once the line was free."""
+        unit = self._units[device.id]
+        self._wait_for_line(device)
+        state = unit.recovery.state(self._transport.now())
+        if state is State.PROBE_DUE:
+            if unit.recovery.misses > 1 and self._transport.hang_up_if_silent(unit.missed_at):
+                self._wait_for_line(device)
+            probe = self._send(device, pdu)
+            self._await_late_reply(device, probe)
+            deadline = probe.sent + _window(device, probe.request)
+            if probe.request.tcp:
+                probe.await_reply(deadline)
+            else:  # the first reply may be the late one, and the probe's own still due
+                probe.await_second_reply(deadline)
+            self._finish(device, probe)
+        return state
+
+    def _write(self, device: Modbus, pdu: ModbusPDU) -> bytes:
+        """Goes out whatever the device's state: a safe value must never have to wait."""
+        unit = self._units[device.id]
+        self._transport.hang_up_if_silent(unit.missed_at)
+        while True:
+            self._wait_for_line(device)
+            exchange = self._ask(device, pdu)
+            forgotten = exchange.sent - LONGEST_LAG * _window(device, exchange.request)
+            unit.unanswered_writes = [w for w in unit.unanswered_writes if w.sent > forgotten]
+            if not exchange.replies:
+                unit.unanswered_writes.append(exchange)
+                unit.missed_at = exchange.sent
+                raise DeviceError(self._describe_silence(device, exchange))
+            # Function 16 is acknowledged without its value, so this may be the late answer to
+            # another value. One acknowledgement more than were owed settles it.
+            rivals = [w for w in unit.unanswered_writes if w.request.is_rival_of(exchange.request)]
+            if not rivals:
+                return exchange.replies[0]
+            unit.unanswered_writes.remove(rivals[0])
+
+    def _ask(self, device: Modbus, pdu: ModbusPDU) -> Exchange:
+        unit = self._units[device.id]
+        exchange = self._send(device, pdu)
+        served = self._gateway.served_by(unit.recovery, exchange.sent)
+        exchange.await_reply(served + _window(device, exchange.request))
+        self._finish(device, exchange)
+        if exchange.replies or exchange.spoilt:
+            took = unit.finished_at - exchange.sent
+            unit.round_trip = max(took, _ROUND_TRIP_DECAY * unit.round_trip)
+        return exchange
+
+    def _send(self, device: Modbus, pdu: ModbusPDU) -> Exchange:
         if isinstance(device, ModbusRtu):
-            character = 11 / device.baud
-            ready = max(ready, self._last_heard + max(3.5 * character, 0.00175))
-            wait += character * (len(request.frame) + request.shapes[0][1])
-            echo = request.frame if device.echo or not request.own_echo else b""
-        if (pause := ready - time.monotonic()) > 0:
-            time.sleep(pause)
-        self._overhear(self._transport.drain())
-        self._transport.send(request.frame)
-        heard, reply, deadline = b"", None, time.monotonic() + wait
-        while reply is None and not request.is_spoilt_in(heard):
-            left = deadline - time.monotonic()
-            # Once out of time we still look: it may be this process that was held up.
-            more = self._transport.receive(left) if left > 0 else self._transport.drain()
-            heard = heard[-4096:] + more
-            reply = request.reply_in(heard.replace(echo, b"", 1))
-            if left <= 0:
-                break
-        self._overhear(heard)
-        self._last_from[device.id] = time.monotonic()
-        return heard, reply
+            request, echoes = Request.of(pdu, device.id, None), device.echo or self._echoes
+        else:
+            request, echoes = Request.of(pdu, device.id, next(self._transactions)), False
+        return Exchange(self._transport, request, echoes, self._overhear)
 
-    def _overhear(self, heard: bytes) -> None:
-        if heard:
-            self._last_heard = time.monotonic()
-            for doubt in self._doubts.values():
-                if doubt.probe and doubt.probe.reply_in(heard):
-                    doubt.answered, doubt.until = True, self._last_heard + doubt.rest
+    def _finish(self, device: Modbus, exchange: Exchange) -> None:
+        """Learn from an exchange what lies between us and the devices."""
+        unit, request = self._units[device.id], exchange.request
+        now = unit.finished_at = self._transport.now()
+        if request.tcp and exchange.replies:
+            self._gateway.answered(unit.recovery, exchange.sent, now)
+        elif request.tcp:
+            self._gateway.missed(unit.recovery, exchange.sent, now)
+        elif not request.same_as_answer and request.frame in exchange.heard:
+            self._echoes = True
+
+    def _await_late_reply(self, device: Modbus, exchange: Exchange) -> None:
+        unit = self._units[device.id]
+        unit.missed_at = exchange.sent
+        unit.unanswered_reads.append(exchange.request)
+        unit.recovery.missed(exchange.sent, _window(device, exchange.request))
+
+    def _wait_for_line(self, device: Modbus) -> None:
+        self._transport.wait_to_send(device, self._units[device.id].finished_at, self._overhear)
+
+    def _overhear(self, data: bytes) -> None:
+        """Late replies may come at any time, in pieces, and amid other devices' exchanges."""
+        if not data:
+            return
+        self._overheard = self._overheard[-_LONGEST_FRAME:] + data
+        for unit in self._units.values():
+            for request in unit.unanswered_reads:
+                replies, self._overheard = request.replies_in(self._overheard)
+                for reply in replies:
+                    if not is_gateway_failure(reply):
+                        unit.recovery.overheard(self._transport.now())
+
+    def _place(self, device: Modbus) -> str:
+        return f"{self._transport.name}, id {device.id}"
+
+    def _describe_silence(self, device: Modbus, exchange: Exchange) -> str:
+        place = self._place(device)
+        if exchange.replies:
+            return str(Refusal(place, exchange.replies[0][1]))
+        if exchange.spoilt:
+            return f"{place}: {_BAD_CHECKSUM}"
+        settings = "id, baud and parity" if isinstance(device, ModbusRtu) else "id"
+        heard = exchange.heard.removeprefix(exchange.request.frame)
+        instead = f", only the bytes {heard[:12].hex(' ')}" if heard else ""
+        return (
+            f"{place}: no reply in {device.timeout:g} s{instead}; check power, wiring, {settings}"
+        )
 
 
-def _describe_silence(device: Modbus, heard: bytes) -> str:
-    settings = "id, baud and parity" if isinstance(device, ModbusRtu) else "id"
-    instead = f", only the bytes {heard[:12].hex(' ')}" if heard else ""
-    return f"no reply in {device.timeout:g} s{instead}; check power, wiring, {settings}"
+def _window(device: Modbus, request: Request) -> float:
+    """For how long a reply is due: the time-out, and both frames' time on the wire."""
+    if not isinstance(device, ModbusRtu):
+        return device.timeout
+    _, reply_size = request.shapes[0]
+    return device.timeout + (len(request.frame) + reply_size) * CHARACTER_BITS / device.baud

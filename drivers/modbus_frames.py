@@ -11,9 +11,35 @@ from typing import Self
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU
 
+from drivers.readings import DeviceError
+
 _RTU = FramerRTU(DecodePDU(False))
 _TCP = FramerSocket(DecodePDU(False))
 READS = (3, 4)
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
+NO_PATH, NO_RESPONSE = 10, 11
+_REFUSALS = {
+    ILLEGAL_FUNCTION: "illegal function; check `table`",
+    ILLEGAL_ADDRESS: "illegal address; check `table`, and count addresses from 0",
+    ILLEGAL_VALUE: "illegal value",
+    4: "device failure",
+    6: "device busy",
+    NO_PATH: "the gateway has no path to the device",
+    NO_RESPONSE: "the device behind the gateway is silent",
+}
+
+
+class Refusal(DeviceError):
+    """The device answered with a Modbus exception."""
+
+    def __init__(self, place: str, code: int) -> None:
+        super().__init__(f"{place}: refused: {_REFUSALS.get(code, f'exception {code}')}")
+        self.code = code
+
+
+def is_gateway_failure(reply: bytes) -> bool:
+    """Whether a gateway speaks for a device that did not."""
+    return bool(reply[0] & 0x80) and reply[1] in (NO_PATH, NO_RESPONSE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,7 +48,7 @@ class Request:
     shapes: tuple[tuple[bytes, int], ...]
     """How the answer and how a refusal begin, and how long each is."""
     tcp: bool
-    own_echo: bool
+    same_as_answer: bool
     """Whether the request's echo cannot be told from its answer."""
 
     @classmethod
@@ -37,23 +63,35 @@ class Request:
         replies = (answer, (bytes([code | 0x80]), 2))
         if transaction is None:
             shapes = tuple((bytes([unit]) + start, size + 3) for start, size in replies)
-            return cls(_RTU.buildFrame(pdu), shapes, tcp=False, own_echo=code == 6)
+            return cls(_RTU.buildFrame(pdu), shapes, tcp=False, same_as_answer=code == 6)
         shapes = tuple(
             (struct.pack(">HHHB", transaction, 0, size + 1, unit) + start, size + 7)
             for start, size in replies
         )
-        return cls(_TCP.buildFrame(pdu), shapes, tcp=True, own_echo=False)
+        return cls(_TCP.buildFrame(pdu), shapes, tcp=True, same_as_answer=code == 6)
 
-    def reply_in(self, heard: bytes) -> bytes | None:
-        """The reply from its function code on. Echo, noise and other frames are passed over."""
-        for start, size in self.shapes:
-            at = -1
-            while 0 <= (at := heard.find(start, at + 1)) <= len(heard) - size:
-                frame = heard[at : at + size]
-                if self.tcp:
-                    return frame[7:]
-                if FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:])):
-                    return frame[1:-2]
+    def is_rival_of(self, other: "Request") -> bool:
+        """Whether the two differ, but their answers would not."""
+        return self.shapes == other.shapes and self.frame != other.frame
+
+    def replies_in(self, heard: bytes) -> tuple[list[bytes], bytes]:
+        """The replies, each from its function code on, and the bytes that are not part of one."""
+        replies = []
+        while found := [place for shape in self.shapes if (place := self._find(shape, heard))]:
+            begin, end = min(found)
+            replies.append(heard[begin + 7 : end] if self.tcp else heard[begin + 1 : end - 2])
+            heard = heard[:begin] + heard[end:]
+        return replies, heard
+
+    def _find(self, shape: tuple[bytes, int], heard: bytes) -> tuple[int, int] | None:
+        """Where the first such frame lies. Echo, noise and other frames are passed over."""
+        start, size = shape
+        at = heard.find(start)
+        while 0 <= at <= len(heard) - size:
+            frame = heard[at : at + size]
+            if self.tcp or FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:])):
+                return at, at + size
+            at = heard.find(start, at + 1)
         return None
 
     def is_spoilt_in(self, heard: bytes) -> bool:

@@ -15,6 +15,10 @@ class DeviceError(Exception):
     """A device cannot be reached, or refuses."""
 
 
+class Silence(DeviceError):
+    """A request went out, and no answer came in time."""
+
+
 @dataclass(frozen=True, slots=True)
 class Reading:
     """One channel, once. Only an `ok` reading has a value."""

@@ -1,13 +1,15 @@
 """From `[devices]` tables to drivers. A port has one owner, whoever shares it."""
 
 import os
+import threading
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 from drivers.modbus import ModbusDriver
 from drivers.modbus_bus import ModbusBus
 from drivers.readings import Driver
-from drivers.serial_line import AnsweringBoard, AskingDriver, StreamingBoard, StreamingDriver
+from drivers.serial_line import AnsweringBoard, AskingDriver
+from drivers.streaming_board import StreamingBoard, StreamingDriver
 from drivers.transport import Transport
 from plant_configs.devices import Device, SerialLine
 from plant_configs.errors import InputError
@@ -50,18 +52,25 @@ def check_wiring(plants: Iterable[Plant]) -> None:
 
 
 class Wiring:
-    """The open ports of one process."""
+    """The open ports of one process, for any of its threads. `speed` is that of a simulator."""
 
-    def __init__(self) -> None:
+    def __init__(self, speed: float = 1.0) -> None:
+        self._speed = speed
+        self._lock = threading.Lock()
+        self._wires: dict[Hashable, Hashable] = {}
         self._owners: dict[Hashable, Any] = {}
 
     def driver(self, device: Device) -> Driver:
         owner, driver = _PROTOCOLS[_protocol(device)]
-        wire = wire_of(device)
-        if wire not in self._owners:
-            self._owners[wire] = owner(Transport(device))
-        return driver(device, self._owners[wire])
+        with self._lock:
+            # A link leads elsewhere after a replug, but its port keeps its owner.
+            wire = self._wires.setdefault(device.endpoint, wire_of(device))
+            if wire not in self._owners:
+                self._owners[wire] = owner(Transport(device, self._speed))
+            return driver(device, self._owners[wire])
 
     def close(self) -> None:
-        for owner in self._owners.values():
+        with self._lock:
+            owners = list(self._owners.values())
+        for owner in owners:
             owner.close()

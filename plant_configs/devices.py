@@ -72,25 +72,34 @@ class ModbusChannel(Channel):
 Command = Annotated[str, Field(pattern=r"^[ -~]{1,80}$")]
 
 
+def _compiled(key: str, pattern: str) -> re.Pattern[str]:
+    try:
+        return re.compile(pattern)
+    except (re.error, OverflowError, RecursionError) as error:
+        raise KeyProblem(key, f"not a regular expression: {error}") from None
+
+
 class LineChannel(Channel):
     column: Annotated[int, Field(ge=0, le=1000)] | None = None
     key: Annotated[str, Field(pattern=r"^[^\s=:,;]{1,64}$")] | None = None
     pattern: Text | None = None
     ask: Command | None = None
     write: Command | None = None
+    acknowledge: Text | None = None
 
     @model_validator(mode="after")
     def _one_way_to_find_it(self) -> Self:
         ways = [key for key in ("column", "key", "pattern") if getattr(self, key) is not None]
         if len(ways) > 1:
             raise KeyProblem(ways[1], "give only one of column, key and pattern")
-        try:
-            if self.pattern is not None and re.compile(self.pattern).groups != 1:
-                raise KeyProblem("pattern", "needs exactly one (group), around the number")
-        except (re.error, OverflowError, RecursionError) as error:
-            raise KeyProblem("pattern", f"not a regular expression: {error}") from None
+        if self.pattern is not None and _compiled("pattern", self.pattern).groups != 1:
+            raise KeyProblem("pattern", "needs exactly one (group), around the number")
+        if self.acknowledge is not None and _compiled("acknowledge", self.acknowledge).match(""):
+            raise KeyProblem("acknowledge", "fits every answer; give the board's word for yes")
         if self.writable and "{value}" not in (self.write or ""):
             raise KeyProblem("write", 'a writable channel needs a command such as "Q1 {value}"')
+        if self.acknowledge is not None and (self.write is None or self.ask is None):
+            raise KeyProblem("acknowledge", "has no effect without `ask` and `write`")
         return self
 
 
@@ -100,6 +109,7 @@ class SerialDevice(Table):
     parity: Literal["none", "even", "odd"] = "none"
     stop_bits: Literal[1, 2] = 1
     pause: Seconds = 0.0
+    startup: Seconds = 0.0
 
     @property
     def endpoint(self) -> str | tuple[str, int]:
@@ -145,7 +155,6 @@ class ModbusTcp(Table):
 class SerialLine(SerialDevice):
     driver: Literal["serial-line"]
     timeout: Timeout = 1.0
-    startup: Seconds = 0.0
     newline: Literal["\n", "\r", "\r\n"] = "\n"
     channels: Annotated[dict[Name, LineChannel], Field(min_length=1)]
 

@@ -99,7 +99,10 @@ def main() -> None:
     commands = os.fdopen(os.dup(0), "rb")
     start: Start = pickle.load(commands)
     # The loop of a service that was just killed may still be writing its safe values.
-    with FileLock(start.settings.data_dir / "loop.lock"), closing(Wiring()) as wiring:
+    with (
+        FileLock(start.settings.data_dir / "loop.lock"),
+        closing(Wiring(start.settings.speed)) as wiring,
+    ):
         rigs = {plant.name: RigLoop(plant, start, wiring, outbox.send) for plant in start.plants}
         _run_until_stopped(commands, rigs)
 

@@ -9,7 +9,7 @@ from pymodbus.pdu import DecodePDU
 
 from drivers import registers
 from drivers.modbus import MAX_BLOCK
-from drivers.modbus_bus import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE
+from drivers.modbus_frames import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE
 from drivers.readings import loop_codes, to_number, to_value
 from plant_configs.devices import Modbus, ModbusChannel, ModbusTcp
 from simulator.rig import SimulatedRig

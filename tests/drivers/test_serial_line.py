@@ -1,8 +1,10 @@
+import socket
 import time
 
 import pytest
 
 from drivers.line_text import MAX_LINE, LineSplitter, find_reading
+from drivers.readings import DeviceError
 from plant_configs.devices import LineChannel
 from softsense import load_plant
 from tests.processes import wait_for
@@ -124,3 +126,83 @@ def test_a_late_answer_is_not_taken_for_the_next_question(board, connect):
     driver, _ = tclab(board, connect, answers, stall=lambda heard: 0.75 * (len(heard) == 2))
     assert values(driver.read()) == {"T1": 1, "T2": None, "Q1": None, "Q2": None}
     assert values(driver.read()) == {"T1": 1, "T2": 2, "Q1": 3, "Q2": 4}
+
+
+def answering(board, connect, reply, timeout=5, **heater):
+    """A board that sends `reply(command)`, with `T?`, `Q?` and `Q 70`."""
+    heard = []
+
+    def on_data(data):
+        for command in data.decode().splitlines():
+            heard.append(command)
+            board.send(reply(command).encode())
+
+    board.on_data = on_data
+    channels = {"T": {"ask": "T?"}, "Q": {"ask": "Q?", "write": "Q {value}"} | heater}
+    return connect(board.table | {"timeout": timeout, "channels": channels}), heard
+
+
+@pytest.mark.parametrize("words", ["OVLD", "----", "ERR 7"])
+def test_words_in_place_of_one_number_cost_only_that_channel(board, connect, words):
+    answers = {"T?": f"{words}\n", "Q?": "35\n"}
+    driver, _ = answering(board, connect, answers.get, timeout=0.5)
+    for _ in range(3):
+        readings = driver.read()
+        assert values(readings) == {"T": None, "Q": 35}
+        assert words in readings["T"].problem
+    answers["T?"] = "21\n"
+    assert values(driver.read()) == {"T": 21, "Q": 35}
+
+
+def test_a_question_that_is_never_answered_does_not_lock_out_the_others(board, connect):
+    driver, _ = answering(board, connect, {"T?": "", "Q?": "35\n"}.get, timeout=0.1)
+    wait_for(lambda: values(driver.read()) == {"T": None, "Q": 35})
+
+
+@pytest.mark.parametrize(
+    "words", ["ERR 4 interlock open", "NOT OK", "error: 70 is too high", "Tuer offen", "0.00"]
+)
+@pytest.mark.parametrize("echo", ["", "Q 70\n"], ids=["plain", "after an echo"])
+def test_a_refused_write_raises_with_the_boards_words(board, connect, words, echo):
+    driver, _ = answering(board, connect, {"Q 70": f"{echo}{words}\n", "Q?": "0\n"}.get)
+    with pytest.raises(DeviceError, match=words):
+        driver.write("Q", 70)
+
+
+@pytest.mark.parametrize("words", ["OK", "Q 70", "70.00", "Q=69.8", '{"ok":true,"error":0}'])
+def test_a_write_is_acknowledged_by_a_word_or_by_its_value(board, connect, words):
+    driver, heard = answering(board, connect, lambda _: f"{words}\n")
+    assert (driver.write("Q", 70), heard) == (70, ["Q 70"])
+
+
+def test_a_write_that_gets_unknown_words_is_read_back(board, connect):
+    answers = {"Q 70": "gesetzt\n", "Q?": "70.0\n"}
+    driver, heard = answering(board, connect, answers.get)
+    assert (driver.write("Q", 70), heard) == (70, ["Q 70", "Q?"])
+    driver, heard = answering(board, connect, answers.get, acknowledge="gesetzt")
+    assert (driver.write("Q", 70), heard) == (70, ["Q 70"])
+
+
+def test_the_echo_of_an_adapter_does_not_speak_for_a_dead_board(board, connect):
+    answers = {"T?": "21\n", "Q?": "70\n"}
+    driver, _ = answering(board, connect, lambda c: f"{c}\n{answers.get(c, '')}", timeout=0.5)
+    assert values(driver.read()) == {"T": 21, "Q": 70}
+    assert driver.write("Q", 70) == 70
+    answers.clear()
+    with pytest.raises(DeviceError, match="no answer"):
+        driver.write("Q", 0)
+
+
+def test_a_streaming_board_that_vanishes_from_its_socket_is_dialled_again(connect):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(60)
+        port = f"socket://127.0.0.1:{server.getsockname()[1]}"
+        table = {"driver": "serial-line", "port": port, "timeout": 0.2}
+        driver = connect(table | {"channels": {"T": {"key": "T"}}})
+        driver.read()
+        with server.accept()[0] as vanished:
+            vanished.sendall(b"T=1\nT=2")
+            with server.accept()[0] as revived:
+                assert next_values(driver) == {"T": 1}
+                revived.sendall(b"3\nT=4\n")
+                assert next_values(driver) == {"T": 4}

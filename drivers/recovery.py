@@ -1,0 +1,103 @@
+"""When a device that missed a time-out can be believed again. No clock or wire is in here.
+
+Neither an RTU reply nor a board's line says which request it answers, so a late one would pass
+for the answer to the next. After a time-out the device is therefore only probed: it is asked,
+and the answer is thrown away. It is believed again when it has answered and then kept quiet
+for so long that nothing more is on its way.
+
+    state       event                         next state
+    TRUSTED     a request times out           PROBE_DUE
+    PROBE_DUE   a probe is sent               RESTING
+    RESTING     the rest is over              PROBE_DUE
+    any other   a late or probed reply comes  DRAINING
+    DRAINING    the quiet time is over        TRUSTED
+"""
+
+import math
+from collections import deque
+from enum import Enum, auto
+
+# All of these are in time-outs.
+RESTS = (0, 2, 4, 8)
+"""After each miss in a row. One lost frame is made up for at once, and a dead device holds
+the wire for a ninth of the time."""
+OVERTAKING = 2.75
+"""For so long after a request, its reply may still come after that to a later one. The rest
+of three time-outs is left for reading the device again."""
+STRAYING = 5.0
+"""For so long it is unlikely, but worth listening for."""
+LONGEST_LAG = 8.0
+"""The slowest that a device is supposed to be while it answers every request."""
+JITTER = 0.2  # of a lagging device's replies
+
+
+class State(Enum):
+    TRUSTED = auto()
+    PROBE_DUE = auto()
+    RESTING = auto()
+    DRAINING = auto()
+
+
+class Recovery:
+    """One device's standing. Times are seconds on any one clock."""
+
+    def __init__(self, longest_lag: float = LONGEST_LAG) -> None:
+        self._longest_lag = longest_lag
+        self._state = State.TRUSTED
+        self._timeout = 0.0
+        self._sent: deque[float] = deque(maxlen=16)  # when each unanswered request went out
+        self._doubted_at = -math.inf  # when the request went out that ended the trust
+        self.until = -math.inf
+        """When resting or draining ends."""
+        self.misses = 0
+        """Time-outs and probes since the last reply that was believed."""
+        self.owed = 0
+        """How many of them may yet be answered."""
+
+    def state(self, now: float) -> State:
+        if now >= self.until:
+            if self._state is State.RESTING:
+                self._state = State.PROBE_DUE
+            elif self._state is State.DRAINING:
+                self._state = State.TRUSTED
+        return self._state
+
+    def may_stray(self, now: float) -> bool:
+        """Whether an overtaken reply could still turn up, though the device is trusted."""
+        return now < self._doubted_at + STRAYING * self._timeout
+
+    def missed(self, sent: float, timeout: float) -> None:
+        """A request has timed out, or a probe has just gone out."""
+        if self._state is State.TRUSTED:
+            self._doubted_at = sent
+        rest = RESTS[min(self.misses, len(RESTS) - 1)]
+        self._state = State.RESTING if rest else State.PROBE_DUE
+        self.until, self._timeout = sent + (1 + rest) * timeout, timeout
+        self._sent.append(sent)
+        self.misses += 1
+        self.owed += 1
+
+    def overheard(self, now: float) -> None:
+        """A reply has come to one of the requests that were missed; nobody knows to which."""
+        if self.state(now) is State.TRUSTED or not self.owed:
+            return
+        self.owed -= 1
+        while self._sent and now - self._sent[0] > self._longest_lag * self._timeout:
+            self._sent.popleft()
+        # A device that had stalled works off its queue with less than a time-out between replies.
+        quiet_until = max(now + self._timeout, self._doubted_at + OVERTAKING * self._timeout)
+        if self._sent:
+            # One that lags has answered the oldest request, and will be as late with the newest.
+            lag = now - self._sent.popleft()
+            if self._sent:
+                quiet_until = max(quiet_until, self._sent[-1] + lag + JITTER * self._timeout)
+        self._state, self.until = State.DRAINING, quiet_until
+
+    def answered(self) -> None:
+        """The device has answered in time while it was trusted."""
+        self._sent.clear()
+        self.misses = self.owed = 0
+
+    def rest_longer(self, seconds: float) -> None:
+        if self._state is State.RESTING:
+            self.until += seconds
