@@ -15,6 +15,7 @@ from estimators.linear import linearise
 from estimators.mhe import MovingHorizon
 from estimators.model import Model
 from estimators.records import Array, Estimate, FilterState, Layout, Sample, width
+from estimators.recovery import regained_variance
 from estimators.triangles import fold
 from estimators.ukf import Ukf
 from plant_configs.errors import InputError
@@ -103,10 +104,9 @@ class Estimator:
         parts = self.layout.state
         after, _ = self.step(state, Sample(time))
         share = min(gap / (FORGETFUL_PERIODS * self.plant.period), 1)
-        regained = share * self._filter.model.initial_sd
-        regained[len(self.plant.states) :] = 0
+        regained = regained_variance(self._filter.model.initial_sd, len(self.plant.states), share)
         row = np.frombuffer(after.data).copy()
-        row[parts["covariance"]] += fold(np.diag(regained**2))
+        row[parts["covariance"]] += fold(regained)
         row[parts["lead"]] = 0
         data = row.tobytes()
         return FilterState(self.layout, self._window.restarted(data) if self._window else data)

@@ -2,22 +2,27 @@
 
 import math
 import threading
+from collections import deque
 from collections.abc import Iterator
 from functools import cached_property, partial
 
+import casadi as ca
 import numpy as np
 
 from estimators.ekf import Ekf
 from estimators.kernel import Kernel
 from estimators.ladder import Compiler, Ladder, Progress, silently
 from estimators.noise import correlation, noise_sizes
-from estimators.records import NOTICES, QUALITIES, STATUSES, Array, Layout, width
-from estimators.recovery import project, reopen
+from estimators.records import NOTICES, QUALITIES, STATUSES, Array, Layout, Notice, width
+from estimators.recovery import project, regained_variance, reopen
 from estimators.step import build_step, describer
-from estimators.supervision import PATIENCE
-from estimators.time_update import DRIFT_PERIODS, goes_by_periods
+from estimators.supervision import PATIENCE, Standing, judge_inputs, unsettled
+from estimators.time_update import goes_by_periods
 from estimators.triangles import fold, unfold
 from plant_configs.errors import InputError
+
+MAX_BRIDGED_PERIODS = 10_000
+"""Of one gap, so that a step ends in bounded time."""
 
 
 class Filter:
@@ -47,6 +52,7 @@ class Filter:
         row = np.zeros(width(parts))
         row[parts["inputs"]] = model.nominal_inputs
         row[parts["mean"]] = model.initial
+        row[parts["misfit"]] = Standing(unproven=1).packed()
         P = correlation(model.plant.covariance.parameters, model.plant.estimated)
         P *= np.outer(model.initial_sd, model.initial_sd)
         np.fill_diagonal(P, np.maximum(np.diag(P), model.variance_floor))
@@ -65,7 +71,9 @@ class Filter:
             if kernel.attempt() and trouble[0] <= 1 and not trouble[1]:
                 return results[0].tobytes(), results[1].tobytes()
             self._check_time(state, sample)
-            if bridge := list(self.bridge(state, sample)):
+            if (count := self._periods_between(state, sample)) > MAX_BRIDGED_PERIODS:
+                return self._skip_gap(state, sample, count)
+            if bridge := list(self._coast(state, count)):
                 return self.advance(bridge[-1], sample)
             after, estimate = self._careful(state, sample) or self._reset(state, sample)
             return after.tobytes(), estimate.tobytes()
@@ -96,22 +104,52 @@ class Filter:
                 )
 
     def bridge(self, state: bytes, sample: bytes) -> Iterator[bytes]:
-        """The states at the whole periods before a sample, for a model that needs each of them."""
+        """The states at the whole periods before a sample, for a model that needs each of them.
+
+        There are none if they would be too many: `advance` then skips a part, and says so.
+        """
+        count = self._periods_between(state, sample)
+        if count <= MAX_BRIDGED_PERIODS:
+            yield from self._coast(state, count)
+
+    def _periods_between(self, state: bytes, sample: bytes) -> int:
         if not self._by_periods:
-            return
-        row = np.frombuffer(state)
-        parts = self.layout.state
-        period = self.model.plant.period
+            return 0
+        row, parts = np.frombuffer(state), self.layout.state
         time, started, lead = (row[parts[name]][0] for name in ("time", "started", "lead"))
-        position = lead + started * (np.frombuffer(sample)[0] - time) / period
-        count = math.floor(position + 0.5) - 1 if math.isfinite(position) else 0
-        if count > DRIFT_PERIODS:  # by then it has forgotten all that it will
-            time, count = time + (count - DRIFT_PERIODS) * period, DRIFT_PERIODS
-            state = np.concatenate([[time], row[1:]]).tobytes()
+        position = lead + started * (np.frombuffer(sample)[0] - time) / self.model.plant.period
+        return math.floor(position + 0.5) - 1 if math.isfinite(position) else 0
+
+    def _coast(self, state: bytes, count: int) -> Iterator[bytes]:
+        time, period = np.frombuffer(state)[self.layout.state["time"]][0], self.model.plant.period
         if count > 0 and math.ulp(time) > 0.01 * period:
             raise InputError(f"sample: its time {time:g} is too large to count periods in")
         for k in range(1, count + 1):
             yield (state := self.advance(state, self.blank(time + k * period))[0])
+
+    def _skip_gap(self, state: bytes, sample: bytes, count: int) -> tuple[bytes, bytes]:
+        """Step through only the last of `count` periods, and doubt the states as at the start."""
+        plant, parts = self.model.plant, self.layout.state
+        row = np.frombuffer(state).copy()
+        row[parts["time"]] += (count - MAX_BRIDGED_PERIODS) * plant.period
+        (coasted,) = deque(self._coast(row.tobytes(), MAX_BRIDGED_PERIODS), maxlen=1)
+        row = np.frombuffer(coasted).copy()
+        row[parts["covariance"]] += fold(
+            regained_variance(self.model.initial_sd, len(plant.states))
+        )
+        row[parts["misfit"]] = unsettled(plant, row[parts["misfit"]], lost=True)
+        after, packed = self.advance(row.tobytes(), sample)
+        estimate = np.frombuffer(packed).copy()
+        self._announce(estimate, "gap")
+        return after, estimate.tobytes()
+
+    def _announce(self, estimate: Array, notice: Notice) -> None:
+        """Raise the alarm, unless the covariance was reopened or reset; this is not `good`."""
+        report = self.layout.estimate
+        if NOTICES[int(estimate[report["notice"]][0])] not in ("reopened", "reset"):
+            estimate[report["notice"]] = NOTICES.index(notice)
+        quality = estimate[report["quality"]]
+        quality[:] = np.maximum(quality, QUALITIES.index("degraded"))
 
     def describe(self, state: Array, estimate: Array) -> None:
         """Bring the estimate in line with a state that was changed."""
@@ -123,7 +161,12 @@ class Filter:
             return None
         after = np.array(kernel.numbers[0])
         estimate = np.array(kernel.numbers[1])
-        if kernel.numbers[2][1]:
+        error, needs_recovery = kernel.numbers[2]
+        if error > 1:
+            standing = after[self.layout.state["misfit"]]
+            standing[:] = unsettled(self.model.plant, standing, lost=False)
+            self._announce(estimate, "inaccurate")
+        if needs_recovery:
             try:
                 self._recover(after, estimate)
             except np.linalg.LinAlgError:
@@ -167,16 +210,12 @@ class Filter:
     def _reset(self, broken: bytes, sample: bytes) -> tuple[Array, Array]:
         """Start again from the plant file's values, with this sample if it can be digested."""
         parts = self.layout.state
-        report = self.layout.estimate
         before = np.frombuffer(broken)
         state = np.frombuffer(self.initial).copy()
         state[parts["inputs"]] = before[parts["inputs"]]
         state[parts["resets"]] = before[parts["resets"]] + 1
         state, estimate = self._careful(state.tobytes(), sample) or self._unaided(state, sample)
-        estimate[report["notice"]] = NOTICES.index("reset")
-        estimate[report["quality"]] = max(
-            estimate[report["quality"]][0], QUALITIES.index("degraded")
-        )
+        self._announce(estimate, "reset")
         return state, estimate
 
     def _unaided(self, state: Array, sample: bytes) -> tuple[Array, Array]:
@@ -186,8 +225,9 @@ class Filter:
         given = np.frombuffer(sample)
         inputs = given[self.layout.sample["inputs"]]
         readings = given[self.layout.sample["readings"]]
-        np.copyto(state[parts["inputs"]], inputs, where=np.isfinite(inputs))
         estimate = np.zeros(width(report))
+        u, held = judge_inputs(self.model.plant, ca.DM(inputs), ca.DM(state[parts["inputs"]]))
+        state[parts["inputs"]], estimate[report["held"]] = u.full().ravel(), held.full().ravel()
         state[parts["time"]] = estimate[report["time"]] = given[0]
         for name in ("inputs", "resets"):
             estimate[report[name]] = state[parts[name]]

@@ -22,7 +22,7 @@ from plant_configs.schema import Output, Parameter, Plant
 Array = NDArray[np.float64]
 Status = Literal["fused", "missing", "rejected", "failed"]
 Quality = Literal["good", "degraded", "coasting"]
-Notice = Literal["reopened", "reset", "fallback"]
+Notice = Literal["reopened", "reset", "fallback", "gap", "inaccurate"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 QUALITIES: tuple[Quality, ...] = get_args(Quality)
 NOTICES: tuple[Notice | None, ...] = (None, *get_args(Notice))
@@ -278,7 +278,7 @@ class Estimate(_Packed):
 
     @property
     def held(self) -> list[str]:
-        """The inputs that could not be read, and stand at their last value."""
+        """The inputs that could not be read or believed, and stand at their last value."""
         flags = zip(self.layout.inputs, self.part("held"), strict=True)
         return [name for name, held in flags if held]
 
@@ -322,4 +322,6 @@ _NOTICE_TEXT = {
     "reopened": "readings kept failing the gate, so the filter widened its doubt",
     "reset": "the numbers broke down, so the filter started again from its initial values",
     "fallback": "the moving-horizon solve failed or ran late, so this is the EKF's answer",
+    "gap": "the time since the last sample was too long to step through, so a part was skipped",
+    "inaccurate": "no integrator reached its tolerance, so the prediction may be off",
 }

@@ -29,6 +29,16 @@ def project(x: Array, P: Array, low: Array, high: Array) -> Array:
     return np.minimum(np.maximum(z, low), high)
 
 
+def regained_variance(initial_sd: Array, states: int, share: float = 1.0) -> Array:
+    """What to add to P after a time in which anything may have driven the plant.
+
+    The first `states` entries regain that share of their initial sd. Parameters regain none.
+    """
+    regained = share * initial_sd
+    regained[states:] = 0
+    return np.diag(regained**2)
+
+
 def reopen(P: Array, H: Array, innovations: Array, initial_sd: Array) -> Array:
     """A covariance wide enough to believe the sensors (rows of H) that keep being rejected.
 

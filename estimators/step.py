@@ -10,7 +10,7 @@ from estimators.ekf import Ekf
 from estimators.model import Model, Symbol, column, function
 from estimators.noise import Noise, noise_sizes
 from estimators.records import SENSOR_MEMORY, Layout, width
-from estimators.supervision import PATIENCE, VERDICTS, quality, supervisor
+from estimators.supervision import PATIENCE, VERDICTS, judge_inputs, quality, supervisor
 from estimators.symbolic_rows import (
     UNROLL_ORDER,
     diagonal_of,
@@ -45,13 +45,12 @@ def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Funct
     if n <= UNROLL_ORDER:  # unrolled, the upper triangle then costs nothing
         P = unfold_symbols(prior_covariance, n)
 
-    u = ca.if_else(ca.fabs(given["inputs"]) < math.inf, given["inputs"], old["inputs"])
-    held = ca.fabs(given["inputs"]) == math.inf
+    u, held = judge_inputs(plant, given["inputs"], old["inputs"])
     expected, H, R = method.expect(prior, P, u, noise.sensors)
     PHt = P @ H.T
     S = H @ PHt + R
     memory = ca.horzcat(*(old[name] for name in SENSOR_MEMORY))
-    judged = supervisor(plant)(given["readings"], expected, diagonal_of(S), memory, elapsed)
+    judged = supervisor(model)(given["readings"], expected, diagonal_of(S), memory, elapsed)
     verdict = dict(zip(VERDICTS, judged, strict=True))
 
     solve = innovation_solver(len(layout.sensors))
@@ -74,8 +73,12 @@ def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Funct
     sound = ca.sum1(ca.fabs(x)) + ca.sum1(sd[:n]) + ca.sum1(verdict["power"]) < 1e150
     sound *= (elapsed >= 0) * (ca.fabs(given["time"]) < math.inf)
     rare = outside + ca.sum1(ca.fabs(verdict["streak"]) >= PATIENCE)
-    results = [column(parts[name] for name in row) for row in (layout.state, layout.estimate)]
-    results.append(column([ca.if_else(sound, error, math.inf), rare]))
+    published = parts | {"misfit": verdict["alarm"]}
+    results = [
+        column(parts[name] for name in layout.state),
+        column(published[name] for name in layout.estimate),
+        column([ca.if_else(sound, error, math.inf), rare]),
+    ]
     return unrolled(ca.Function("step", [state, sample, sizes], results), n, steps)
 
 
