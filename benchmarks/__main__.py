@@ -7,7 +7,7 @@ import warnings
 # On matrices this small, more threads only slow the peers down.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import commands, filters, serving
+from benchmarks import commands, crowding, filters, serving
 
 BENCHMARKS = (
     filters.steps,
@@ -20,6 +20,7 @@ BENCHMARKS = (
     commands.help_page,
     serving.week_of_history,
     serving.replug,
+    crowding.crowded_writes,
 )
 warnings.simplefilter("ignore", FutureWarning)  # from do-mpc
 known = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}

@@ -34,7 +34,7 @@ list(ThreadPoolExecutor(16).map(read, [time.monotonic() + float(sys.argv[2])] * 
 
 
 @contextmanager
-def _lab() -> Iterator[Any]:
+def new_lab() -> Iterator[Any]:
     with tempfile.TemporaryDirectory() as folder, closing(Lab(Path(folder))) as lab:
         yield lab
 
@@ -58,7 +58,7 @@ def _empty_loop(period: float, seconds: float) -> float:
 
 
 def fast_rig() -> Rows:
-    with _lab() as lab, closing(Influx(lab)) as influx:
+    with new_lab() as lab, closing(Influx(lab)) as influx:
         influx.start()
         service = lab.serve(*lab.sim("quadruple_tank", speed=100).wired, *influx.flags)
         seq, delays = service.estimate(after=200)["seq"], []
@@ -85,7 +85,7 @@ def fast_rig() -> Rows:
 
 
 def many_rigs() -> Rows:
-    with _lab() as lab, ExitStack() as stack:
+    with new_lab() as lab, ExitStack() as stack:
         for i in range(50):
             plant = load_plant("quadruple_tank", {"name": f"rig{i}", "period": 0.1})
             save_plant(
@@ -107,7 +107,7 @@ def many_rigs() -> Rows:
 
 
 def footprint() -> Rows:
-    with _lab() as lab, ExitStack() as stack:
+    with new_lab() as lab, ExitStack() as stack:
         rigs = ("left", "right")
         for name in rigs:  # constant readings, as the simulator could not keep this pace
             device = Slave(None, "tcp")
@@ -144,7 +144,7 @@ def week_of_history() -> Rows:
     plant, week = load_plant("heater_mixer"), 7 * 86_400
     estimator, start = compiled(plant), time.time_ns() - week * 10**9
     _, rows = estimator.run(estimator.initial_state(), logged(plant, week)[0])
-    with _lab() as lab, Bench(plant, anywhere=True) as bench:
+    with new_lab() as lab, Bench(plant, anywhere=True) as bench:
         settings = Settings(port=0, data_dir=lab.folder)
         with closing(Journal(settings.journal_path(plant.name), plant)) as journal:
             journal.open().execute("PRAGMA synchronous = OFF")
@@ -163,7 +163,7 @@ def week_of_history() -> Rows:
 
 def replug() -> Rows:
     unplugging = {"at": 200, "fault": "unplug", "duration": 50, "every": 150}
-    with _lab() as lab:
+    with new_lab() as lab:
         service = lab.serve(
             *lab.sim("heater_mixer", {"simulation.events": [unplugging]}, speed=50).wired
         )

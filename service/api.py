@@ -2,20 +2,28 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 from datetime import datetime
+from functools import partial
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Body, Depends, Header, HTTPException, Path, Query, Response
-from fastapi.concurrency import run_in_threadpool
+from fastapi import APIRouter, Body, Depends, Header, HTTPException, Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 from pydantic_core import to_json
 
 from plant_configs.errors import unknown
+from service.admission import Lane, ReplyCutShort
 from service.chart import ChartReply, chart
-from service.export import csv_chunks
+from service.history import (
+    csv_history,
+    json_history,
+    past_replies,
+    sliced_response,
+    ticks_per_slice,
+)
 from service.journal import Tick, wall_stamp
+from service.journal_reader import JournalError
 from service.live import LiveRig
 from service.replies import (
     EstimateReply,
@@ -41,6 +49,14 @@ _CLOCK_SLACK = 2 * 10**9  # ns by which a client's clock may be ahead
 Seq = Annotated[int | None, Query(ge=0, le=MAX_SEQ)]
 Moment = Annotated[datetime | None, Query(description="ISO 8601 (UTC by default) or Unix time")]
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+
+
+async def _lane_of(request: Request) -> Lane:
+    lane: Lane = request.state.lane
+    return lane
+
+
+OwnLane = Annotated[Lane, Depends(_lane_of)]
 
 
 class LabResult(BaseModel, extra="forbid"):
@@ -78,14 +94,19 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
 
     @reads.get("/rigs/{rig}/estimate", response_model=EstimateReply)
     async def get_estimate(
-        rig: Rig, after: Seq = None, wait: Annotated[float, Query(ge=0, le=MAX_WAIT)] = 30
+        request: Request,
+        rig: Rig,
+        lane: OwnLane,
+        after: Seq = None,
+        wait: Annotated[float, Query(ge=0, le=MAX_WAIT)] = 30,
     ) -> Response:
         """The latest estimate. With `after`, it first waits up to `wait` s for a higher `seq`."""
         deadline = time.monotonic() + wait
         while rig.seq <= (after or 0) and (left := deadline - time.monotonic()) > 0:
-            if supervisor.stopping.is_set():
+            if supervisor.stopping.is_set() or await request.is_disconnected():
                 break
-            await rig.wait_beyond(after or 0, left)
+            await rig.wait_beyond(after or 0, min(left, _KEEP_ALIVE))
+            await lane.turn()
         if rig.tick is None:
             raise HTTPException(503, "there is no estimate yet; see /health")
         return as_json(estimate_reply(rig.name, rig.tick, rig.age, rig.stale))
@@ -95,8 +116,9 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
         response_model=HistoryReply,
         responses={200: {"content": {"text/csv": {}}}},
     )
-    def get_history(
+    async def get_history(
         rig: Rig,
+        lane: OwnLane,
         after: Seq = None,
         since: Moment = None,
         until: Moment = None,
@@ -105,16 +127,13 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
         accept: Annotated[str, Header(include_in_schema=False)] = "",
     ) -> Response:
         """Oldest first. JSON comes in pages of 1000 by default; CSV with no `limit` comes whole."""
-        span = [stamp_of(moment) if moment else None for moment in (since, until)]
+        span = (stamp_of(since) if since else None, stamp_of(until) if until else None)
         if format == "csv" or (format is None and accept.startswith("text/csv")):
-            pages = rig.journal.pages(after or 0, limit or PAGE, *span)
-            chunks = csv_chunks(rig.journal.layouts(), [next(pages, [])] if limit else pages)
             saved_as = {"Content-Disposition": f'attachment; filename="{rig.name}.csv"'}
-            return StreamingResponse(chunks, media_type="text/csv", headers=saved_as)
-        limit = limit or PAGE
-        ticks = rig.journal.ticks(after or 0, limit + 1, *span)
-        following = ticks[limit - 1].seq if len(ticks) > limit else None
-        return as_json({"estimates": list(_past(rig, ticks[:limit])), "next": following})
+            pieces = csv_history(rig, after or 0, span, limit)
+            return await sliced_response(lane, pieces, "text/csv", saved_as)
+        pieces = json_history(rig, after or 0, span, limit or PAGE)
+        return await sliced_response(lane, pieces, "application/json")
 
     @reads.get(
         "/rigs/{rig}/stream",
@@ -123,31 +142,35 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
     )
     async def stream_estimates(
         rig: Rig,
+        lane: OwnLane,
         after: Seq = None,
         last_event_id: Annotated[int | None, Header(ge=0, le=MAX_SEQ)] = None,
     ) -> Response:
         """Every estimate as a server-sent event whose id is its `seq`."""
         start = next(seq for seq in (last_event_id, after, rig.seq - 1) if seq is not None)
-        events = _events(supervisor, rig, max(min(start, rig.seq), 0))
+        events = _events(supervisor, rig, lane, max(min(start, rig.seq), 0))
         unbuffered = {"X-Accel-Buffering": "no"}
         return StreamingResponse(events, media_type="text/event-stream", headers=unbuffered)
 
     @reads.get("/rigs/{rig}/chart", response_model=ChartReply)
-    def get_chart(
+    async def get_chart(
         rig: Rig,
+        lane: OwnLane,
         seconds: Annotated[float, Query(gt=0, le=1e9)] = 600,
         points: Annotated[int, Query(ge=10, le=MAX_PAGE)] = 1000,
     ) -> Response:
-        """The last `seconds` of history, thinned to at most about `points`."""
-        return as_json(chart(rig.journal, rig.layout, rig.interval, seconds, points, rig.truth))
+        """The last `seconds` of history, thinned to at most about `points`, or 500,000 numbers."""
+        draw = partial(chart, rig.journal, rig.layout, rig.interval, seconds, points, rig.truth)
+        return await lane.run(lambda: as_json(draw()))
 
     @reads.get("/rigs/{rig}/events")
-    def list_events(rig: Rig, after: Seq = None) -> EventsReply:
+    async def list_events(rig: Rig, lane: OwnLane, after: Seq = None) -> EventsReply:
         """Writes, safe values, lab results, restarts and clock jumps, 1000 at a time by `id`."""
+        events = await lane.run(partial(rig.journal.events, after or 0, PAGE))
         return {
             "events": [
                 {"id": e.id, "seq": e.seq, "time": iso(e.stamp), "kind": e.kind, "detail": e.detail}
-                for e in rig.journal.events(after or 0, PAGE)
+                for e in events
             ]
         }
 
@@ -190,22 +213,30 @@ def _check_write(rig: LiveRig, name: str, value: float) -> None:
         raise HTTPException(422, f"{name}: {value:g} is not between {low:g} and {high:g}")
 
 
-def _past(rig: LiveRig, ticks: list[Tick]) -> Iterator[EstimateReply]:
-    now = time.time()
-    return (estimate_reply(rig.name, tick, now - tick.stamp / 1e9) for tick in ticks)
-
-
-async def _events(supervisor: Supervisor, rig: LiveRig, seq: int) -> AsyncIterator[bytes]:
+async def _events(
+    supervisor: Supervisor, rig: LiveRig, lane: Lane, seq: int
+) -> AsyncIterator[bytes]:
     """A client that falls behind is served from the journal, so nothing queues up for it."""
     yield b"retry: 1000\n\n"
     while not supervisor.stopping.is_set():
         await rig.wait_beyond(seq, _KEEP_ALIVE)
-        replies: list[EstimateReply] = []
-        if (tick := rig.tick) and tick.seq == seq + 1:
-            replies = [estimate_reply(rig.name, tick, rig.age, rig.stale)]
+        await lane.turn()
+        events, tick = b": waiting\n\n", rig.tick
+        if tick and tick.seq == seq + 1:
+            events, seq = _as_event(estimate_reply(rig.name, tick, rig.age, rig.stale)), tick.seq
         elif tick and tick.seq > seq:
-            missed = await run_in_threadpool(rig.journal.ticks, seq, 200)
-            replies = list(_past(rig, missed or [tick]))
-        events = (b"id: %d\ndata: %s\n\n" % (reply["seq"], to_json(reply)) for reply in replies)
-        yield b"".join(events) or b": waiting\n\n"
-        seq = replies[-1]["seq"] if replies else seq
+            events, seq = await lane.run(partial(_missed_events, rig, seq, tick))
+        yield events
+
+
+def _missed_events(rig: LiveRig, after: int, latest: Tick) -> tuple[bytes, int]:
+    """A slice of them, and the seq of its last."""
+    try:
+        missed = rig.journal.ticks(after, ticks_per_slice([rig.layout])) or [latest]
+    except JournalError as error:
+        raise ReplyCutShort(error) from None
+    return b"".join(map(_as_event, past_replies(rig, missed))), missed[-1].seq
+
+
+def _as_event(reply: EstimateReply) -> bytes:
+    return b"id: %d\ndata: %s\n\n" % (reply["seq"], to_json(reply))

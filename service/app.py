@@ -13,13 +13,13 @@ from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from service.access import Access, Gate
+from service.admission import Admission
 from service.api import problems, rig_routes
 from service.health import HealthReply, Metrics, health
 from service.influx import InfluxWriter
 from service.journal_reader import JournalError
 from service.supervisor import Supervisor
 
-MAX_BODY = 64 * 1024
 _WEB = Path(__file__).with_name("web")
 
 
@@ -29,11 +29,15 @@ def build_app(supervisor: Supervisor, writer: InfluxWriter | None, access: Acces
         summary="Estimates of what no sensor measures. Uncertainties are standard deviations.",
         version=version("softsense"),
         redoc_url=None,
-        max_body_size=MAX_BODY,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
-        exception_handlers={RequestValidationError: _invalid, JournalError: _unreadable},
+        exception_handlers={
+            RequestValidationError: _invalid,
+            JournalError: _unreadable,
+            Exception: _failed,
+        },
     )
-    app.add_middleware(Gate, access=access)
+    app.add_middleware(Admission, access=access)
+    app.add_middleware(Gate, access=access)  # the last to be added is the first to act
     bearer = HTTPBearer(auto_error=False, description="SOFTSENSE_TOKEN, or the data folder's")
 
     async def needs_token(request: Request, _: Annotated[Any, Depends(bearer)]) -> None:
@@ -63,7 +67,10 @@ def build_app(supervisor: Supervisor, writer: InfluxWriter | None, access: Acces
         return JSONResponse(shown, 503 if reply["status"] == "down" else 200)
 
     @app.get(
-        "/metrics", response_class=PlainTextResponse, dependencies=to_read, responses=problems(401)
+        "/metrics",
+        response_class=PlainTextResponse,
+        dependencies=to_read,
+        responses=problems(401, 503),
     )
     async def get_metrics() -> Response:
         """For Prometheus."""
@@ -82,3 +89,7 @@ async def _invalid(_: Request, error: RequestValidationError) -> Response:
 
 async def _unreadable(_: Request, error: JournalError) -> Response:
     return JSONResponse({"detail": f"the journal cannot be read: {error}"}, 503)
+
+
+async def _failed(_: Request, error: Exception) -> Response:
+    return JSONResponse({"detail": "the service failed on this request; its log says why"}, 500)

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -16,6 +16,8 @@ from service.journal import BLOCK
 from service.journal_reader import JournalReader
 
 _RAW_TICKS = 30_000  # beyond this many, the journal's summaries stand in for its ticks
+MAX_NUMBERS = 500_000  # in a reply, about 10 MB; a wide rig gets fewer points
+_READ_AT_ONCE = 100_000  # numbers
 Series = list[float | None]
 
 
@@ -88,20 +90,24 @@ def chart(
 ) -> ChartReply:
     """The last `seconds`, for the quantities of `layout`, whose ticks are `interval` apart."""
     until = time.time()
-    found = _read(journal, layout, since := until - seconds)
-    thinned = len(found.begin) > points or found.low is not found.high
+    since = until - seconds
+    series_count = 3 * len(layout.values) + len(layout.inputs) + len(layout.sensors)
+    points = min(points, MAX_NUMBERS // series_count)
+    first, last = journal.first_since(int(since * 1e9)), journal.extent()[1]
+    thinned = last - first >= points
+    pieces = _read(journal, layout, first, last, since)
     if thinned:
+        earliest = next((tick.stamp / 1e9 for tick in journal.ticks(first - 1, 1)), since)
         # Stretches keep their place from one request to the next, so the lines do not shimmer.
-        size = 2.0 ** np.ceil(np.log2(max(until - found.begin[0], 1e-3) / (points / 2)))
-        starts = np.flatnonzero(np.diff(found.begin // size, prepend=-np.inf))
-        low = np.fmin.reduceat(found.low, starts)
-        high = np.fmax.reduceat(found.high, starts)
-        begin, end = found.begin[starts], np.maximum.reduceat(found.end, starts)
+        size = 2.0 ** np.ceil(np.log2(max(until - earliest, 1e-3) / (points / 2)))
+        found = _thinned(_joined(layout, (_thinned(piece, size) for piece in pieces)), size)
+        begin, end, low, high = found.begin, found.end, found.low, found.high
         times = np.column_stack([0.75 * begin + 0.25 * end, 0.25 * begin + 0.75 * end]).ravel()
-        rows = np.stack([low, high], axis=1).reshape(len(times), -1)
+        rows = np.stack([low, high], axis=1).reshape(len(times), low.shape[1])
         low, high = low.repeat(2, axis=0), high.repeat(2, axis=0)
         gaps = 2 + 2 * np.flatnonzero(begin[1:] - end[:-1] > 5 * interval + 1)
     else:
+        found = _joined(layout, pieces)
         times, rows, low, high = found.begin, found.low, found.low, found.high
         gaps = 1 + np.flatnonzero(np.diff(times) > 5 * interval + 1)
 
@@ -132,34 +138,60 @@ def chart(
     }
 
 
-def _read(journal: JournalReader, layout: Layout, since: float) -> _Extremes:
-    """In order of time. `low` is `high` itself if each stretch is a single tick."""
-    first = journal.first_since(int(since * 1e9))
-    last = journal.extent()[1]
-    ticks = "SELECT run, stamp, stamp, estimate, NULL FROM ticks WHERE seq BETWEEN ? AND ?"
-    if summed := last - first > _RAW_TICKS:
+def _read(
+    journal: JournalReader, layout: Layout, first: int, last: int, since: float
+) -> Iterator[_Extremes]:
+    """The ticks from `first` to `last`, in pieces of a bounded size, each in order of time."""
+    ticks = "SELECT run, stamp, stamp, estimate, estimate FROM ticks"
+    summaries = "SELECT run, since, until, low, high FROM summaries"
+    sources = [(ticks, first, last, 1)]
+    if last - first > _RAW_TICKS:
         head, tail = -(-first // BLOCK) * BLOCK, last // BLOCK * BLOCK
-        summaries = "SELECT run, since, until, low, high FROM summaries WHERE seq > ? AND seq <= ?"
-        rows = journal.query(ticks, first, head) + journal.query(summaries, head, tail)
-        rows += journal.query(ticks, tail + 1, last)
-    else:
-        rows = journal.query(ticks, first, last)
+        sources = [(ticks, first, head, 1), (summaries, head + 1, tail, BLOCK)]
+        sources.append((ticks, tail + 1, last, 1))
     layouts = journal.layouts_by_run()
-    lows, highs = [np.empty((0, width(layout.estimate)))], []
-    for run, group in groupby(rows, lambda row: row[0]):
-        alike, theirs = list(group), layouts.get(run, layout)
-        lows.append(_translated([row[3] for row in alike], theirs, layout))
-        if summed:
-            highs.append(_translated([row[4] or row[3] for row in alike], theirs, layout))
-    begin, end = np.array([row[1:3] for row in rows]).reshape(-1, 2).T / 1e9
-    order = np.argsort(begin, kind="stable")  # the wall clock may have jumped
-    order = order[end[order] >= since]
-    low = np.concatenate(lows)[order]
-    high = np.concatenate(highs)[order] if summed and len(order) else low
-    return _Extremes(begin[order], end[order], low, high)
+    widest = max(width(each.estimate) for each in (layout, *layouts.values()))
+    for select, begin, end, ticks_per_row in sources:
+        step = max(_READ_AT_ONCE // widest, 1) * ticks_per_row
+        for start in range(begin, end + 1, step):
+            stop = min(start + step - 1, end)
+            sql = f"{select} WHERE seq BETWEEN ? AND ?"
+            rows = [row for row in journal.query(sql, start, stop) if row[2] / 1e9 >= since]
+            runs = groupby(rows, lambda row: row[0])
+            parts = (
+                _unpacked(list(alike), layouts.get(run, layout), layout) for run, alike in runs
+            )
+            yield _joined(layout, parts)
 
 
-def _translated(blobs: list[bytes], theirs: Layout, ours: Layout) -> Array:
+def _unpacked(rows: list[Any], theirs: Layout, ours: Layout) -> _Extremes:
+    _, begin, end, lows, highs = zip(*rows, strict=True)
+    low, high = _translated(lows, theirs, ours), _translated(highs, theirs, ours)
+    return _Extremes(np.array(begin) / 1e9, np.array(end) / 1e9, low, high)
+
+
+def _joined(layout: Layout, pieces: Iterable[_Extremes]) -> _Extremes:
+    """In order of time, which is not that of seq where the wall clock has jumped."""
+    no_rows = np.empty((0, width(layout.estimate)))
+    parts = [(np.empty(0), np.empty(0), no_rows, no_rows)]
+    parts += [(piece.begin, piece.end, piece.low, piece.high) for piece in pieces]
+    begin, end, low, high = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(begin, kind="stable")
+    return _Extremes(begin[order], end[order], low[order], high[order])
+
+
+def _thinned(found: _Extremes, size: float) -> _Extremes:
+    """One stretch for each `size` seconds."""
+    starts = np.flatnonzero(np.diff(found.begin // size, prepend=-np.inf))
+    return _Extremes(
+        found.begin[starts],
+        np.maximum.reduceat(found.end, starts),
+        np.fmin.reduceat(found.low, starts),
+        np.fmax.reduceat(found.high, starts),
+    )
+
+
+def _translated(blobs: Sequence[bytes], theirs: Layout, ours: Layout) -> Array:
     """Rows that an earlier plant file wrote, matched to today's quantities by name."""
     rows = np.frombuffer(b"".join(blobs)).reshape(len(blobs), -1)
     if theirs == ours:

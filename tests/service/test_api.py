@@ -122,11 +122,23 @@ def test_a_wrong_request_names_its_fault(served, route, status, detail):
 def test_a_write_that_is_not_allowed_writes_nothing(served, body, headers, status):
     before = served.get(f"{served.route}/events")
     headers = headers | {"Content-Type": "application/json"}
-    assert (
-        served.http.put(f"{served.route}/inputs", content=body, headers=headers).status_code
-        == status
-    )
+    reply = served.http.put(f"{served.route}/inputs", content=body, headers=headers)
+    assert (reply.status_code, list(reply.json())) == (status, ["detail"])
     assert served.get(f"{served.route}/events") == before
+
+
+@pytest.mark.parametrize("route", ["inputs", "measurements", "estimate", "nowhere"])
+def test_a_body_of_unstated_length_is_refused_at_the_limit_as_json(served, route):
+    chunks = iter([b" " * 10_000] * 7)
+    reply = served.http.post(f"{served.route}/{route}", content=chunks, headers=BEARER)
+    assert (reply.status_code, "limit of 64 kB" in reply.json()["detail"]) == (413, True)
+
+
+def test_what_is_not_http_is_refused_as_json(served):
+    with socket.create_connection(("127.0.0.1", int(served.url.rpartition(":")[2]))) as client:
+        client.sendall(b"T1?\r\n\r\n")
+        head, _, body = client.makefile("rb").read().partition(b"\r\n\r\n")
+    assert (head.split()[1], list(json.loads(body))) == (b"400", ["detail"])
 
 
 @pytest.mark.parametrize(
