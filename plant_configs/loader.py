@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -18,9 +19,22 @@ from plant_configs.text import decode, read_bytes
 
 MAX_BYTES = 2**20
 MAX_NESTING = 16
+_LONGEST_INTEGER = 1024  # bits; no float is larger, and Python refuses to print far longer ones
+_LONGEST_KEY_SHOWN = 200
 
 Overrides = Mapping[str, Any] | Iterable[str]
 """Values by dotted key, or strings `dotted.key=value` as `--set` takes them."""
+
+# A closing quote is optional, so that each character is looked at once even in a broken file.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'[^'\n]*+'?"
+    r"|#[^\n]*+",
+    re.DOTALL,
+)
+_TOO_MANY_DOTS = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_NESTING}}}")
 
 _SHORTHAND = {"parameters": "value", "outputs": "equals"}
 _FOR_ALL = ("estimator", "simulation")
@@ -95,7 +109,7 @@ def load_plant(source: str | os.PathLike[str], overrides: Overrides = ()) -> Pla
 def _parse(source: str | os.PathLike[str]) -> dict[str, Any]:
     place = os.fspath(source)
     try:
-        return tomllib.loads(read_plant_text(source))
+        return _parse_toml(read_plant_text(source), place)
     except tomllib.TOMLDecodeError as error:
         cure = "use decimal points, straight quotes, plain spaces, and / in Windows paths"
         raise InputError(f"{place}: not valid TOML: {error}; {cure}") from None
@@ -105,12 +119,22 @@ def _parse(source: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{place}: a value is nested too deeply or is too long") from None
 
 
+def _parse_toml(text: str, place: str) -> dict[str, Any]:
+    """tomllib's time and memory grow with the square of a dotted key's length, so look first."""
+    bare = _STRING_OR_COMMENT.sub(lambda found: "_" + "\n" * found[0].count("\n"), text)
+    if found := _TOO_MANY_DOTS.search(bare):
+        line = bare.count("\n", 0, found.start()) + 1
+        raise InputError(f"{place}: line {line}: a key is nested deeper than {MAX_NESTING} levels")
+    return tomllib.loads(text)
+
+
 def build_plant(data: dict[str, Any], place: str, overrides: Overrides = ()) -> Plant:
     """Check the content of a plant file. Messages begin with `place`."""
     try:
-        _check_nesting(data)
+        _check_limits(data)
         data = copy.deepcopy(data)
         for key, value in parse_overrides(overrides).items():
+            _check_limits({key: value})
             _override(data, key, value)
         if isinstance(version := data.get("format"), int) and version > FORMAT:
             raise KeyProblem("format", f"this softsense reads format {FORMAT}; upgrade it")
@@ -119,7 +143,8 @@ def build_plant(data: dict[str, Any], place: str, overrides: Overrides = ()) -> 
         key, cause = _explain(error.errors()[0])
     except KeyProblem as problem:
         key, cause = problem.key, str(problem)
-    raise InputError(f"{place}: {key if key.isprintable() else quoted(key)}: {cause}")
+    readable = key.isprintable() and len(key) <= _LONGEST_KEY_SHOWN
+    raise InputError(f"{place}: {key if readable else quoted(key)}: {cause}")
 
 
 def overridden(plant: Plant, overrides: Overrides) -> Plant:
@@ -136,16 +161,18 @@ def parse_overrides(overrides: Overrides) -> dict[str, Any]:
         if not equals or not key.strip():
             raise InputError(f"--set {quoted(override)}: write it as dotted.key=value")
         try:
-            parsed[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+            parsed[key.strip()] = _parse_toml(f"value = {text}", "--set")["value"]
         except (RecursionError, ValueError):
             parsed[key.strip()] = text
     return parsed
 
 
-def _check_nesting(data: dict[str, Any]) -> None:
+def _check_limits(data: dict[str, Any]) -> None:
     for key, top in data.items():
         level = [top]
         for _ in range(MAX_NESTING):
+            if any(isinstance(n, int) and n.bit_length() > _LONGEST_INTEGER for n in level):
+                raise KeyProblem(key, "holds a whole number that is too large")
             level = [
                 child
                 for node in level

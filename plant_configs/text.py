@@ -51,4 +51,12 @@ def decode(data: bytes, source: str) -> str:
             f"{source}: line {line}: byte {data[error.start]:#04x} is not valid {encoding}; "
             "save the file as UTF-8"
         ) from None
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+    return plain_line_ends(text)
+
+
+def plain_line_ends(text: str) -> str:
+    """CR LF, CR CR LF and a lone CR each become LF."""
+    if "\r" not in text:
+        return text
+    # Tried only from the start of a run of CRs, or a long run would take quadratic time.
+    return re.sub(r"\r(?<!\r\r)\r*+\n", "\n", text).replace("\r", "\n")

@@ -3,19 +3,21 @@
 import logging
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime, time, timedelta
 from itertools import chain, islice
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
-from drivers.logs.grid import HEAD, TableBuilder, find_header
+from drivers.logs.grid import HEAD, Row, TableBuilder, find_header
 from drivers.logs.log import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, Column, LogOptions, Table, evenly
 from drivers.logs.units import split_heading
 from plant_configs.errors import InputError, unknown
 
 T = TypeVar("T")
+_EXCEL_ROWS = 1_048_576
+_MAX_CELLS = MAX_BYTES // 8  # as float64, once the short channels are padded to the longest
 
 
 def _choose(parts: Mapping[str, T], source: str, options: LogOptions) -> tuple[str, T, list[str]]:
@@ -37,12 +39,13 @@ def read_workbook(file: BinaryIO, source: str, options: LogOptions) -> Table:
             raise InputError(f"{source}: unpacks to more than the limit of {MAX_BYTES >> 30} GB")
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = {
-                s.title: s for s in book.worksheets if any(map(_has_number, islice(s.values, HEAD)))
-            }
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # some writers state them wrongly
+            sheets = {s.title: s for s in book.worksheets if _holds_data(s)}
             name, sheet, notes = _choose(sheets, source, options)
-            sheet.reset_dimensions()  # some writers state them wrongly
-            rows = enumerate((list(map(_text, cells)) or [""] for cells in sheet.values), 1)
+            rows: Iterator[Row] = (
+                (line, list(map(_text, cells))) for line, cells in _filled_rows(sheet, source)
+            )
             head = list(islice(rows, HEAD))
             width = max(len(cells) for _, cells in head)
             head = [(line, cells + [""] * (width - len(cells))) for line, cells in head]
@@ -62,8 +65,33 @@ def read_workbook(file: BinaryIO, source: str, options: LogOptions) -> Table:
     return table
 
 
+def _filled_rows(sheet: Any, source: str) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    """With their numbers. openpyxl makes up every row and cell before one that the file names."""
+    last = 0
+    for line, cells in enumerate(sheet.values, 1):
+        if not cells:
+            if line - last > _EXCEL_ROWS or line > MAX_ROWS:
+                raise InputError(
+                    f"{source}: sheet {sheet.title!r}: the row after row {last} has a number "
+                    f"beyond Excel's limit of {_EXCEL_ROWS}; save it as CSV"
+                )
+            continue
+        beyond = cells[MAX_COLUMNS:]
+        if beyond.count(None) < len(beyond):
+            raise InputError(
+                f"{source}: line {line}: {len(cells)} columns are more than the limit of "
+                f"{MAX_COLUMNS}"
+            )
+        last = line
+        yield line, cells[:MAX_COLUMNS]
+
+
+def _holds_data(sheet: Any) -> bool:
+    return any(map(_has_number, islice(sheet.values, HEAD)))
+
+
 def _has_number(cells: tuple[Any, ...]) -> bool:
-    return any(isinstance(cell, int | float) or str(cell)[:1].isdecimal() for cell in cells)
+    return any(isinstance(c, int | float) or str(c)[:1].isdecimal() for c in cells[:MAX_COLUMNS])
 
 
 def _text(cell: object) -> str:
@@ -86,9 +114,10 @@ def read_tdms(file: BinaryIO, source: str, options: LogOptions) -> Table:
             }
             name, channels, notes = _choose(groups, source, options)
             rows = max(map(len, channels))
-            if rows > MAX_ROWS or len(channels) > MAX_COLUMNS:
+            if rows > MAX_ROWS or len(channels) > MAX_COLUMNS or rows * len(channels) > _MAX_CELLS:
                 raise InputError(
-                    f"{source}: over the limit of {MAX_ROWS} rows or {MAX_COLUMNS} columns"
+                    f"{source}: over the limit of {MAX_ROWS} rows, {MAX_COLUMNS} columns or "
+                    f"{_MAX_CELLS} cells"
                 )
             columns = [_tdms_column(channel, rows) for channel in channels]
             steps = {channel.properties.get("wf_increment") for channel in channels} - {None}

@@ -15,7 +15,7 @@ from drivers.logs.cells import is_value
 from drivers.logs.grid import COMMENT, HEAD, Header, Row, TableBuilder, find_header
 from drivers.logs.log import Array, Column, LogOptions, Table, evenly
 from plant_configs.errors import InputError, quoted
-from plant_configs.text import marked_encoding
+from plant_configs.text import marked_encoding, plain_line_ends
 
 _BLOCK = 2**20  # characters read at a time, and the longest line
 _NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
@@ -77,7 +77,7 @@ def _blocks(file: BinaryIO, encoding: str, source: str) -> Iterator[list[str]]:
             unfinished_end = len(block) < _BLOCK and not block.endswith("\n")
             block = rest + block + "\n" * unfinished_end
             body = block.rstrip("\r")  # its \n may be in the next block
-            *lines, rest = (re.sub(r"\r+\n|\r", "\n", body) if "\r" in body else body).split("\n")
+            *lines, rest = plain_line_ends(body).split("\n")
             rest += block[len(body) :][:2]
             if len(rest) >= _BLOCK:
                 raise InputError(f"{source}: a line is longer than the limit of 1 MB")

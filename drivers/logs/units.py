@@ -33,7 +33,8 @@ _KIND_OF = {unit: kind for kind, units in _SIZES.items() for unit in units}
 _CANONICAL = {unit.lower(): unit for unit in _KIND_OF} | {
     word: unit for unit, words in _SPELLINGS.items() for word in words.split()
 }
-_BRACKETED = re.compile(r"(.*?)[\s_/]*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
+# The look-behind tries a run of separators once, which keeps a long one from taking minutes.
+_BRACKETED = re.compile(r"(.*?)(?<![\s_/])[\s_/]*+(?:\(([^()]*)\)|\[([^\[\]]*)\])")
 
 
 def canonical(unit: str) -> str | None:
@@ -54,7 +55,7 @@ def split_heading(heading: str) -> tuple[str, str]:
     """`T1 (K)`, `T1 [K]`, `T1/K`, `T1 in K` and `T1_K` all give ("T1", "K")."""
     if (found := _BRACKETED.fullmatch(unicodedata.normalize("NFKC", heading))) and found[1]:
         return found[1], (found[2] or found[3] or "").strip()
-    if found := re.fullmatch(r"(.+?)(?: in | ?/ ?|, |[ _])([^ _]+)", heading):
+    if found := re.fullmatch(r"(.+?)(?: in | ?/ ?|, |[ _])([^ _]{1,30})", heading):
         name, unit = found.groups()
         # `Tank A` and `C_a` are names, so few bare letters count as units.
         if unit in ("s", "K", "V", "m", "h", "%") or (len(unit) > 1 and canonical(unit)):

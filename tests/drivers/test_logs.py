@@ -2,6 +2,7 @@
 
 import json
 import re
+import zipfile
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -130,6 +131,52 @@ def test_a_workbook_and_tdms_give_the_same(tmp_path, clean):
         writer.write_segment([ChannelObject("run", name, data, spacing) for name, data in columns])
     for name in ("log.xlsx", "log.tdms"):
         np.testing.assert_allclose(estimates(tmp_path / name), clean, atol=1e-6)
+
+
+def workbook_ending_in(folder, row, column="E", value="<v>21</v>"):
+    """The run, and then a row that openpyxl would not write."""
+    book = Workbook()
+    for cells in (NAMES, *ROWS):
+        book.active.append(cells)
+    book.save(folder / "plain.xlsx")
+    end = f'<row r="{row}"><c r="{column}{row}">{value}</c></row></sheetData>'
+    with (
+        zipfile.ZipFile(folder / "plain.xlsx") as plain,
+        zipfile.ZipFile(folder / "log.xlsx", "w") as edited,
+    ):
+        for name in plain.namelist():
+            edited.writestr(name, plain.read(name).replace(b"</sheetData>", end.encode()))
+    return folder / "log.xlsx"
+
+
+@pytest.mark.parametrize(
+    ("row", "column", "message"),
+    [(2_000_000_000, "E", "after row 13 .* limit of 1048576"), (900, "ZZZ", "line 900: 18278 col")],
+)
+def test_a_cell_far_outside_a_sheet_is_refused(tmp_path, row, column, message):
+    with pytest.raises(InputError, match=message):
+        read_log(workbook_ending_in(tmp_path, row, column))
+
+
+@pytest.mark.parametrize("row", [14, 1_048_576])
+def test_an_empty_cell_at_the_edge_of_a_sheet_changes_nothing(tmp_path, clean, row):
+    path = workbook_ending_in(tmp_path, row, "XFD", value="")
+    np.testing.assert_allclose(estimates(path), clean, atol=1e-6)
+
+
+def test_short_tdms_channels_are_not_padded_to_gigabytes(tmp_path):
+    with TdmsWriter(tmp_path / "log.tdms") as writer:
+        lengths = enumerate([600_000, *[1] * 999])
+        writer.write_segment([ChannelObject("g", f"c{i}", np.ones(n, "i1")) for i, n in lengths])
+    with pytest.raises(InputError, match=r"limit of .* cells"):
+        read_log(tmp_path / "log.tdms")
+
+
+@pytest.mark.parametrize("mark", [" ", "_", "/", "\r"], ids=repr)
+def test_a_long_run_of_one_character_does_not_take_hours(saved, mark):
+    heading = "T2" + mark * 300_000 + "x _"
+    content = text() + heading if mark == "\r" else text([*NAMES[:4], heading])
+    assert len(read_log(saved(content)).lines) == len(ROWS)
 
 
 def test_a_fault_deep_in_a_long_file_is_found_on_its_line(saved, monkeypatch):

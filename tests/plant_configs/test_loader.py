@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from plant_configs.loader import load_plants, read_plant_text, shipped
@@ -52,11 +54,36 @@ def test_a_mistake_gets_one_message_with_file_key_and_cure(tmp_path, old, new, m
         (HEATER + "#" * 2**20, "larger than the limit of 1 MB"),
         ("a = " + "[" * 30 + "]" * 30, "nested deeper than 16"),
         ("a = " + "[" * 50_000 + "]" * 50_000, "nested too deeply"),
+        ("\n" + "a." * 20_000 + "b = 1", "line 2: a key is nested deeper than 16"),
+        ("[" + "'a' . \"#\"." * 20_000 + "b]", "line 1: a key is nested deeper than 16"),
+        ("t = '''\n''''\nx = {" + "a." * 200_000 + "b = 1}", "line 3: a key is nested deeper"),
+        ("period = 0x" + "f" * 9000, "period: holds a whole number that is too large"),
+        ("a" * 9000 + " = 1\n" + HEATER, "aaa...: unknown key"),
+        ("\r" * 900_000 + "x", "not valid TOML"),
     ],
-    ids=["size", "nesting", "recursion"],
+    ids=["size", "nesting", "recursion", "key", "header", "inline", "integer", "name", "CRs"],
 )
 def test_limits_are_stated(tmp_path, text, message):
     assert message in refusal(tmp_path, text)
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""\\"\n', "'''\n"])
+def test_dots_in_text_and_comments_are_no_keys(tmp_path, quote):
+    dots = "a." * 40
+    title = f"title = {quote}{dots}{quote[:3]}  # it's {dots}"
+    (tmp_path / "rig.toml").write_text(re.sub(r"(?m)^title = .*", lambda _: title, HEATER))
+    assert load_plant(tmp_path / "rig.toml").title.endswith(dots)
+
+
+@pytest.mark.parametrize(
+    "override",
+    ["a." * 20_000 + "b=1", "period={" + "a." * 200_000 + "b=1}", "period=0x" + "f" * 9000],
+    ids=["key", "value", "integer"],
+)
+def test_an_override_past_a_limit_gets_a_short_message(override):
+    with pytest.raises(InputError) as caught:
+        load_plant("heater_mixer", [override])
+    assert len(str(caught.value)) < 300
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
