@@ -2,16 +2,19 @@
 
 import hashlib
 import json
+import math
 from typing import Any
 
 from plant_configs.schema import Parameter, Plant
 
 Json = dict[str, Any]
-_COLUMNS, _HEIGHT = 24, 8
+_COLUMNS, _HEIGHT, _STAT_HEIGHT = 24, 8, 3
+_PERIODS_UNTIL_STALE = 3
+_WRITE_DELAY = 10  # seconds allowed for a point to reach InfluxDB, and for clocks to differ
 _COLOURS = {
     **dict.fromkeys(("good", "fused"), "green"),
     **dict.fromkeys(("degraded", "rejected"), "orange"),
-    **dict.fromkeys(("coasting", "failed"), "red"),
+    **dict.fromkeys(("coasting", "failed", "stale"), "red"),
     "missing": "text",
 }
 
@@ -22,6 +25,7 @@ def dashboard(plant: Plant, datasource: str = "softsense") -> str:
     learnt = [name for name, entry in plant.published.items() if isinstance(entry, Parameter)]
     others = [name for name in plant.published if name not in learnt]
     sections = {
+        "Now": [panels.present_quality()],
         "Estimated parameters": [panels.estimate(name) for name in learnt],
         "Estimates": [panels.estimate(name) for name in others],
         "Sensors": [panels.innovations(), panels.statuses()] if plant.measurements else [],
@@ -58,9 +62,10 @@ def _arranged(sections: dict[str, list[Json]]) -> list[Json]:
         for start in range(0, len(panels), 2):
             pair = panels[start : start + 2]
             w = _COLUMNS // len(pair)
+            h = _STAT_HEIGHT if pair[0]["type"] == "stat" else _HEIGHT
             for i, panel in enumerate(pair):
-                placed.append(panel | {"gridPos": {"x": i * w, "y": y, "w": w, "h": _HEIGHT}})
-            y += _HEIGHT
+                placed.append(panel | {"gridPos": {"x": i * w, "y": y, "w": w, "h": h}})
+            y += h
     return [{"id": number} | panel for number, panel in enumerate(placed, 1)]
 
 
@@ -69,6 +74,25 @@ class _Panels:
 
     def __init__(self, plant: Plant, datasource: Json) -> None:
         self._plant, self._datasource = plant, datasource
+        self._stale_after = math.ceil(_PERIODS_UNTIL_STALE * plant.period) + _WRITE_DELAY
+        sensors = plant.measurements.items()
+        self._slow_sensors = {name for name, s in sensors if s.manual or s.period is not None}
+
+    def present_quality(self) -> Json:
+        """A service that has stopped cannot say so; the sign is that no point is recent."""
+        query = _target(
+            'SELECT last("quality") AS "quality" FROM "estimate" '
+            f"WHERE \"rig\" = '{self._plant.name}' AND time > now() - {self._stale_after}s"
+        )
+        defaults = {"mappings": _mappings(), "noValue": "stale", "color": _fixed("red")}
+        title = f"Quality now (stale after {self._stale_after} s with no estimate)"
+        options = {
+            "colorMode": "background",
+            "graphMode": "none",
+            "textMode": "value",
+            "reduceOptions": {"calcs": ["lastNotNull"], "fields": "/^quality$/"},
+        }
+        return self._panel("stat", title, [query], defaults, []) | {"options": options}
 
     def estimate(self, name: str) -> Json:
         value, spread = f'"{name}"', f'1.96 * max("{name}_sd")'
@@ -89,11 +113,17 @@ class _Panels:
         return self._graph(title, queries, self._suffix(name), styles)
 
     def signal(self, kind: str, name: str) -> Json:
-        query = self._query('min("value") AS "least", max("value") AS "greatest"', kind, only=name)
+        query = self._query(
+            'min("value") AS "least", max("value") AS "greatest"',
+            kind,
+            only=name,
+            sparse=name in self._slow_sensors,
+        )
         return self._graph(f"{name} ({kind})", [query], self._suffix(name))
 
     def innovations(self) -> Json:
-        query = self._query('mean("innovation") / mean("innovation_sd")', "sensor", by="sensor")
+        ratio = 'mean("innovation") / mean("innovation_sd")'
+        query = self._query(ratio, "sensor", by="sensor", sparse=bool(self._slow_sensors))
         return self._graph("Innovations, in standard deviations", [query])
 
     def statuses(self) -> Json:
@@ -112,19 +142,20 @@ class _Panels:
     def _suffix(self, name: str) -> str:
         return f"suffix: {self._plant.unit_of(name)}"
 
-    def _query(self, fields: str, measurement: str, only: str = "", by: str = "") -> Json:
+    def _query(
+        self, fields: str, measurement: str, only: str = "", by: str = "", sparse: bool = False
+    ) -> Json:
+        """Nulls end a line or a state where the points end; `sparse` points are always joined."""
         where, groups = f"\"rig\" = '{self._plant.name}'", "time($__interval)"
         if only:
             where += f" AND \"{measurement}\" = '{only}'"
         if by:
             groups += f', "{by}"'
-        return {
-            "query": f'SELECT {fields} FROM "{measurement}" WHERE {where} AND $timeFilter '
-            f"GROUP BY {groups} fill(none)",
-            "rawQuery": True,
-            "resultFormat": "time_series",
-            "alias": f"$tag_{by}" if by else "$col",
-        }
+        return _target(
+            f'SELECT {fields} FROM "{measurement}" WHERE {where} AND $timeFilter '
+            f"GROUP BY {groups} fill({'none' if sparse else 'null'})",
+            f"$tag_{by}" if by else "$col",
+        )
 
     def _graph(
         self, title: str, queries: list[Json], unit: str = "none", styles: Json | None = None
@@ -136,13 +167,19 @@ class _Panels:
             }
             for series, style in (styles or {}).items()
         ]
-        defaults = {"unit": unit, "custom": {"showPoints": "never", "pointSize": 3}}
+        defaults = {
+            "unit": unit,
+            "custom": {"showPoints": "never", "pointSize": 3} | self._joining(),
+        }
         return self._panel("timeseries", title, queries, defaults, overrides)
 
     def _timeline(self, title: str, query: Json) -> Json:
-        colours = {word: {"color": colour} for word, colour in _COLOURS.items()}
-        defaults = {"mappings": [{"type": "value", "options": colours}], "color": _fixed("text")}
+        defaults = {"mappings": _mappings(), "color": _fixed("text"), "custom": self._joining()}
         return self._panel("state-timeline", title, [query], defaults, [])
+
+    def _joining(self) -> Json:
+        """Nulls between two ticks are bridged; an outage is left blank."""
+        return {"spanNulls": 1000 * self._stale_after}
 
     def _panel(
         self, kind: str, title: str, queries: list[Json], defaults: Json, overrides: list[Json]
@@ -154,6 +191,15 @@ class _Panels:
             "targets": [query | {"refId": f"Q{i}"} for i, query in enumerate(queries, 1)],
             "fieldConfig": {"defaults": defaults, "overrides": overrides},
         }
+
+
+def _target(query: str, alias: str = "$col") -> Json:
+    return {"query": query, "rawQuery": True, "resultFormat": "time_series", "alias": alias}
+
+
+def _mappings() -> list[Json]:
+    colours = {word: {"color": colour} for word, colour in _COLOURS.items()}
+    return [{"type": "value", "options": colours}]
 
 
 def _fixed(colour: str) -> Json:

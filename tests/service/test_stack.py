@@ -1,12 +1,11 @@
 """The Grafana dashboards and the compose file, as far as that goes without Grafana or Docker."""
 
 import json
-import os
 import re
 import shutil
 import subprocess
 import sys
-import sysconfig
+import time
 
 import pytest
 
@@ -47,10 +46,31 @@ def test_dashboards_pass_grafanas_types(tmp_path):
     )
 
 
+@pytest.mark.needs("influxd")
+def test_a_dashboard_shows_that_a_stopped_services_data_are_old(influx):
+    panels = {p["title"][:11]: p for p in json.loads(dashboard(load_plant("tclab")))["panels"]}
+
+    def shown(title, field):
+        query = panels[title]["targets"][0]["query"].replace("$timeFilter", "time > now() - 30m")
+        return [row[field] for row in influx.query(query.replace("$__interval", "10s"))]
+
+    def write(seconds_ago):
+        stamp = time.time_ns() - seconds_ago * 10**9
+        lines = ['estimate,rig=tclab quality="good"', 'sensor,rig=tclab,sensor=T1 status="fused"']
+        influx.write("".join(f"{line} {stamp}\n" for line in lines)).raise_for_status()
+
+    write(seconds_ago=60)
+    assert shown("Quality now", "quality") == []
+    assert panels["Quality now"]["fieldConfig"]["defaults"]["noValue"] == "stale"
+    for title, field, word in [("Quality", "quality", "good"), ("Sensor stat", "last", "fused")]:
+        states = shown(title, field)
+        assert (word in states, states[-4:]) == (True, [None] * 4)
+    wait_for(lambda: write(seconds_ago=0) or shown("Quality now", "quality") == ["good"])
+
+
 @pytest.fixture
 def compose(tmp_path):
-    places = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
-    if not (program := shutil.which("docker-compose", path=places)):
+    if not (program := shutil.which("docker-compose")):
         pytest.skip("docker-compose is not installed")
     shutil.copy(ROOT / "docker-compose.yml", tmp_path)
     run = {"cwd": tmp_path, "env": ENVIRONMENT, "capture_output": True, "text": True}
