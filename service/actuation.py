@@ -1,88 +1,63 @@
-"""Writing inputs for a controller, and taking them to safety when it falls silent."""
+"""A controller's writes to one rig. Each goes through its input's guard."""
 
-import logging
-import math
 import sqlite3
-import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 
-from drivers.readings import DeviceError, Driver
-from plant_configs.schema import Plant
+from drivers.readings import DeviceError
+from service.guard import Guard
 from service.journal import Journal
-from service.journal_reader import JournalReader
-from service.messages import Refused
-
-_RETRY = 0.5  # seconds between attempts at a safe value
-
-log = logging.getLogger(__name__)
+from service.mailbox import Mailbox
+from service.messages import Command, Outcome, Refused
 
 
-class Actuator:
-    """An input is owed its safe value from the first write on, and never before."""
-
-    def __init__(
-        self,
-        plant: Plant,
-        drivers: Mapping[str, Driver],
-        journal: Journal,
-        on_change: Callable[[str, float], None],
-    ) -> None:
-        self._plant, self._drivers, self._journal = plant, drivers, journal
-        self._channels, self._on_change = plant.writable, on_change
-        self._owed: dict[str, float] = {}  # when, on the monotonic clock
-        self.problems: dict[str, str] = {}
+class Actuation:
+    def __init__(self, guards: Mapping[str, Guard], mailbox: Mailbox) -> None:
+        self._guards, self._mailbox = guards, mailbox
 
     @property
-    def next_due(self) -> float:
-        return min(self._owed.values(), default=math.inf)
+    def problems(self) -> dict[str, str]:
+        problems = {f"safe value of {name}": guard.problem for name, guard in self._guards.items()}
+        return {subject: problem for subject, problem in problems.items() if problem}
 
-    def recall(self, reader: JournalReader) -> None:
-        """Take over what a loop that was killed still owed."""
-        for name, channel in self._channels.items():
-            where = "kind IN ('write', 'safe') AND json_extract(detail, '$.name') = ?"
-            for event in reader.events_where(f"{where} ORDER BY id DESC LIMIT 1", name):
-                if event.kind == "write":
-                    quiet = max(time.time() - event.stamp / 1e9, 0)
-                    self._owed[name] = time.monotonic() + channel.safe_after - quiet
+    def overtake(self, command: Command) -> None:
+        """This one holds only safe values, and jumps the queue: no older write may undo it."""
+        for name in command.argument:
+            self._guards[name].overtaken_by = command.id
 
-    def write(self, values: Mapping[str, float]) -> dict[str, float]:
-        """Gives the values as the wire carried them. Raises Refused."""
+    def write(self, command: Command, journal: Journal | None) -> Outcome:
+        """In the order given. After a refusal, only safe values are still written.
+
+        Safe values need no `journal`, and so may be written from any thread.
+        """
         written: dict[str, float] = {}
-        for name, value in values.items():
-            so_far = f"; already written: {', '.join(written)}" if written else ""
+        refusals: list[tuple[str, Refused]] = []
+        for name, value in command.argument.items():
             try:
-                self._journal.note("write", name=name, value=value)
-            except (sqlite3.Error, OSError) as error:
-                cause = f"{name}: not written, as the journal cannot record it: {error}"
-                raise Refused(503, cause + so_far) from None
-            # Owed from now, because a write that is not confirmed may still have landed.
-            self._owed[name] = time.monotonic() + self._channels[name].safe_after
-            try:
-                written[name] = self._send(name, value)
+                if value == self._guards[name].actuator.safe:
+                    self._mailbox.note("write", {"name": name, "value": value})
+                    written[name] = self._guards[name].write_safe()
+                elif not refusals:
+                    assert journal
+                    _record_before_sending(journal, name, value)
+                    written[name] = self._guards[name].write(value, command.id)
+            except Refused as refusal:
+                refusals.append((name, refusal))
+                self._note_failure(name, value, refusal)
             except DeviceError as error:
-                with suppress(sqlite3.Error, OSError):
-                    self._journal.note("unconfirmed", name=name, value=value, cause=str(error))
-                raise Refused(409, f"{name}: not confirmed: {error}{so_far}") from None
-        return written
+                refusals.append((name, Refused(409, f"not confirmed: {error}")))
+                self._note_failure(name, value, error)
+        if not refusals:
+            return Outcome(command.id, 200, {"inputs": written})
+        causes = [f"{name}: {refusal}" for name, refusal in refusals]
+        causes += [f"already written: {', '.join(written)}"] if written else []
+        return Outcome(command.id, refusals[0][1].status, {"detail": "; ".join(causes)})
 
-    def make_safe(self, reason: str, by: float) -> None:
-        """Write the safe values that are due by then."""
-        for name in [name for name, due in self._owed.items() if due <= by]:
-            safe = self._plant.safe_value(name)
-            try:
-                self._send(name, safe)
-            except DeviceError as error:
-                self._owed[name] = time.monotonic() + _RETRY
-                self.problems[f"safe value of {name}"] = f"cannot be written: {error}"
-                continue
-            del self._owed[name]
-            log.warning("%s: %s set to its safe value %g: %s", self._plant.name, name, safe, reason)
-            with suppress(sqlite3.Error, OSError):
-                self._journal.note("safe", name=name, value=safe, reason=reason)
+    def _note_failure(self, name: str, value: float, cause: Exception) -> None:
+        self._mailbox.note("unconfirmed", {"name": name, "value": value, "cause": str(cause)})
 
-    def _send(self, name: str, value: float) -> float:
-        carried = self._drivers[name].write(name, value)
-        self.problems.pop(f"safe value of {name}", None)
-        self._on_change(name, carried)
-        return carried
+
+def _record_before_sending(journal: Journal, name: str, value: float) -> None:
+    try:
+        journal.note("write", name=name, value=value)
+    except (sqlite3.Error, OSError) as error:
+        raise Refused(503, f"not written, as the journal cannot record it: {error}") from None

@@ -37,6 +37,7 @@ class HealthReply(TypedDict):
     """Only `status` is shown to a caller who may not read."""
 
     status: Literal["ok", "degraded", "down"]
+    safe_values_owed: NotRequired[list[str]]
     loop: NotRequired[LoopHealth]
     rigs: NotRequired[dict[str, RigHealth]]
     influx: NotRequired[InfluxHealth | None]
@@ -45,14 +46,11 @@ class HealthReply(TypedDict):
 def health(supervisor: Supervisor, writer: InfluxWriter | None) -> HealthReply:
     rigs = {name: _rig_health(rig) for name, rig in supervisor.rigs.items()}
     ailing = any(r["quality"] != "good" or r["problems"] or r["alarms"] for r in rigs.values())
-    ailing |= bool(writer and writer.degraded)
+    ailing |= bool(supervisor.owed or (writer and writer.degraded))
     down = any(rig["quality"] == "stale" for rig in rigs.values())
     return {
-        "status": "down"
-        if down
-        else "degraded"
-        if ailing or (writer and writer.degraded)
-        else "ok",
+        "status": "down" if down else "degraded" if ailing else "ok",
+        "safe_values_owed": supervisor.owed,
         "loop": {"pid": supervisor.pid, "restarts": supervisor.restarts},
         "rigs": rigs,
         "influx": writer.health() if writer else None,
@@ -111,6 +109,8 @@ class Metrics(Collector):
         yield from families.values()
         restarts = self._supervisor.restarts
         yield CounterMetricFamily("softsense_loop_restarts", "Restarts of the loop", restarts)
+        owed, meaning = len(self._supervisor.owed), "Safe values that are due and not in place"
+        yield GaugeMetricFamily("softsense_safe_values_owed", meaning, owed)
 
     def _samples(self, rig: LiveRig) -> Iterator[tuple[str, list[str], float | None]]:
         state = _rig_health(rig)

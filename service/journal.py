@@ -20,6 +20,7 @@ from plant_configs.schema import Plant
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"sfts")
 BLOCK = 128
+_OLDEST_SQLITE = (3, 16)  # the first that can select from a pragma
 _CHECKED_WHOLE = 100e6  # bytes; a larger file would hold up the first estimate
 
 # Blobs are rows of little-endian float64, laid out as the run's `layout` says.
@@ -105,8 +106,13 @@ def is_damage(error: BaseException) -> bool:
 
 def check_format(database: sqlite3.Connection, path: Path) -> bool:
     """False for an empty file. Raises InputError for one that is not ours to touch."""
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        raise InputError(
+            f"{path}: needs SQLite 3.16 or newer, and this Python has {sqlite3.sqlite_version}; "
+            "use a Python from python.org or conda-forge"
+        )
     application, version, tables = database.execute(
-        "SELECT *, (SELECT count(*) FROM sqlite_schema) "
+        "SELECT *, (SELECT count(*) FROM sqlite_master) "
         "FROM pragma_application_id, pragma_user_version"
     ).fetchone()
     if tables and application != APPLICATION_ID:
@@ -118,8 +124,19 @@ def check_format(database: sqlite3.Connection, path: Path) -> bool:
     return bool(tables)
 
 
+def store_counters(database: sqlite3.Connection, counters: dict[str, int]) -> None:
+    """In one statement, so that all are stored or none."""
+    places = ", ".join(["(?, ?)"] * len(counters))
+    values = [part for row in counters.items() for part in row]
+    database.execute(f"REPLACE INTO counters VALUES {places}", values)
+
+
 class Journal:
-    """The writer. Methods raise sqlite3.Error or OSError, and then have stored nothing."""
+    """The writer. Methods raise sqlite3.Error or OSError, and then have stored nothing.
+
+    While it is open no other connection may write or checkpoint: in most versions of SQLite, two
+    that do so at the same instant can damage the file (its "WAL-reset bug").
+    """
 
     def __init__(self, path: Path, plant: Plant) -> None:
         self.path, self._plant = path, plant
@@ -202,7 +219,6 @@ class Journal:
                 error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
                 raise error
         # A commit reaches the operating system at once, and the disk at the next checkpoint.
-        # Those are mostly left to the web process, as they wait for the disk.
         database.executescript(
             "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -200; "
             "PRAGMA journal_size_limit = 8000000; PRAGMA wal_autocheckpoint = 4000"

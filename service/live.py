@@ -8,9 +8,9 @@ from contextlib import suppress
 from estimators.records import Estimate, Layout
 from plant_configs.schema import Plant
 from service.chart import Truth
-from service.journal import Tick
+from service.journal import Tick, store_counters
 from service.journal_reader import JournalError, JournalReader
-from service.messages import Report
+from service.messages import Counters, Report
 from service.settings import Settings
 
 
@@ -28,6 +28,9 @@ class LiveRig:
         self.truth: Truth | None = None
         self.producing = False
         """False from the loop's death until its successor has made an estimate."""
+        self.counters: dict[str, int] = {}
+        self.tell_loop: Callable[[Counters], None] | None = None
+        """Set while a loop may be running, which is then the journal's only writer."""
         self._taken = 0.0
         self._patience = 3 * self.interval + max(
             1.0, *(d.timeout * 2 for d in plant.devices.values())
@@ -61,12 +64,13 @@ class LiveRig:
 
     def save_counters(self, counters: dict[str, int]) -> None:
         """Into the journal, where `journal.counter` finds them after a restart."""
-        with self.journal.connection("rw") as database:
-            if database:
-                database.execute("PRAGMA synchronous = NORMAL")
-                places = ", ".join(["(?, ?)"] * len(counters))
-                values = [part for row in counters.items() for part in row]
-                database.execute(f"REPLACE INTO counters VALUES {places}", values)
+        self.counters = self.counters | counters
+        if tell_loop := self.tell_loop:
+            tell_loop(Counters(self.name, self.counters))
+        elif self.counters:
+            with self.journal.connection("rw") as database:
+                if database:
+                    store_counters(database, self.counters)
 
     def wake(self) -> None:
         if waiters := list(self._waiters):

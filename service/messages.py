@@ -16,6 +16,7 @@ class Start:
     settings: Settings
     served: dict[str, int]
     """The newest seq that clients have seen of each rig."""
+    counters: dict[str, dict[str, int]]
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,29 @@ class Report:
     clock_jumps: int = 0
     problems: dict[str, str] = field(default_factory=dict)
     set_aside: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Counters:
+    """For a rig's journal, which only the loop writes while it runs."""
+
+    rig: str
+    values: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Stop:
+    """Without this, the end of the pipe means that the web process has died."""
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    overdue: list[str]
+    """The safe values that are due and not known to be in place."""
+
+
+ToLoop = Start | Command | Counters | Stop
+FromLoop = Report | Outcome | Heartbeat
 
 
 class Refused(Exception):

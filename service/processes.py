@@ -10,15 +10,24 @@ from pathlib import Path
 from typing import BinaryIO
 
 
-def python_module(name: str) -> subprocess.Popen[bytes]:
-    """One of our modules, run with pipes on stdin and stdout, and without our secrets."""
+def python_module(name: str, detached: bool = False) -> subprocess.Popen[bytes]:
+    """One of our modules, run with pipes on stdin and stdout, and without our secrets.
+
+    One that is `detached` gets none of the terminal's signals, so Ctrl-Z does not suspend it.
+    """
     environment = {k: v for k, v in os.environ.items() if not k.endswith("_TOKEN")}
     environment["OPENBLAS_NUM_THREADS"] = "1"
     search = [str(Path(__file__).parent.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment["PYTHONPATH"] = os.pathsep.join(search)
     # -P: a user's own `service` or `drivers` in the working folder must not be imported.
     command = [sys.executable, "-P", "-m", name]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
+    return subprocess.Popen(
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=environment,
+        start_new_session=detached,
+    )
 
 
 def claim_stdout() -> BinaryIO:

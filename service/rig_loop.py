@@ -8,82 +8,110 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from queue import Empty, SimpleQueue
+from queue import Empty
 
 from drivers.wiring import Wiring
 from estimators.records import Sample
 from plant_configs.schema import Plant
-from service.actuation import Actuator
+from service.actuation import Actuation
 from service.journal import Journal, wall_stamp
 from service.journal_reader import JournalError, JournalReader
 from service.lab_results import LabResults
+from service.mailbox import Mailbox
 from service.messages import Command, Outcome, Refused, Report, Start
 from service.polling import Poller
 from service.recording import Recorder
+from service.retention import Housekeeping
+from service.watchdog import HUNG_AFTER, Watchdog
 
 CLOCK_JUMP = 1.0  # seconds between wall and monotonic clock that count as a jump
 _SLICE = 0.002  # seconds of catching up between looks at the inbox
 _LOG_EVERY = 60.0  # seconds between log lines about one lasting or recurring problem
+_WAITS_PER_CHANNEL = 4  # time-outs that a request can take, with the recovery of its bus
 
 log = logging.getLogger(__name__)
 
 
 class RigLoop:
     def __init__(
-        self, plant: Plant, start: Start, wiring: Wiring, send: Callable[[Report | Outcome], None]
+        self,
+        plant: Plant,
+        start: Start,
+        wiring: Wiring,
+        send: Callable[[Report | Outcome], None],
+        mailbox: Mailbox,
+        actuation: Actuation,
+        watchdog: Watchdog,
     ) -> None:
         self._name, self._send = plant.name, send
+        self._mailbox, self._actuation, self._watchdog = mailbox, actuation, watchdog
         self._interval = plant.period / start.settings.speed
+        self._longest_round = _longest_round(plant, self._interval)
         self._journal = Journal(start.settings.journal_path(plant.name), plant)
         self._journal.seq = start.served[plant.name]
+        self._housekeeping = Housekeeping(self._journal, start.settings, self._interval)
         self._recorder = Recorder(plant, self._journal, start.settings.speed)
         self._poller = Poller(plant, wiring, self._interval)
-        self._actuator = Actuator(plant, self._poller.drivers, self._journal, self._input_changed)
         self._lab = LabResults(self._recorder, self._journal, send)
         self._report = Report(plant.name)
         self._skipped = 0  # since the last stored tick
         self._clock_offset = time.time() - time.monotonic()
         self._logged: dict[str, float] = {}
-        self.inbox: SimpleQueue[Command | None] = SimpleQueue()
-        """None stops the loop."""
 
     def run(self) -> None:
         try:
             self._recall()
             self._keep_time()
+            self._read_news()
         finally:
-            self._actuator.make_safe("the service is stopping", by=math.inf)
-            for subject, problem in self._actuator.problems.items():
-                log.error("%s: %s: %s", self._name, subject, problem)
-            self._poller.close()
             self._journal.close()
+        self._poller.close()
 
     def _recall(self) -> None:
         reader = JournalReader(self._journal.path, self._recorder.abandon_journal)
         try:
             self._journal.open()
-            self._actuator.recall(reader)
             self._recorder.recall(reader)
         except (sqlite3.Error, OSError, JournalError) as error:
             log.error("%s: journal: %s", self._name, error)
 
     def _keep_time(self) -> None:
         deadline = time.monotonic()
-        while True:
-            wait = (
-                0 if self._lab.jobs else min(deadline, self._actuator.next_due) - time.monotonic()
-            )
-            try:
-                if (command := self.inbox.get(timeout=max(wait, 0))) is None:
-                    return
+        while not self._mailbox.stopping:
+            self._watchdog.feed()
+            command = self._next_command(until=min(deadline, self._housekeeping.due))
+            self._read_news()
+            if command:
                 self._obey(command)
-            except Empty:
+                self._read_news()
+            else:
                 self._lab.work(until=min(deadline, time.monotonic() + _SLICE))
-            self._actuator.make_safe("the controller went quiet", by=time.monotonic())
             if (late := time.monotonic() - deadline) >= 0:
                 skipped = int(late / self._interval)
                 deadline += (skipped + 1) * self._interval
                 self._tick(skipped)
+                self._watchdog.feed()
+                self._watchdog.allowance = self._longest_round
+            if time.monotonic() >= self._housekeeping.due:
+                self._housekeeping.run(self._mailbox.counters)
+
+    def _next_command(self, until: float) -> Command | None:
+        wait = 0 if self._lab.jobs else max(until - time.monotonic(), 0)
+        try:
+            return self._mailbox.commands.get(timeout=wait)
+        except Empty:
+            return None
+
+    def _read_news(self) -> None:
+        """The filter learns of a write when it happens, not a period later."""
+        while self._mailbox.input_changes:
+            name, value = self._mailbox.input_changes.popleft()
+            sample = Sample(self._recorder.plant_time(time.monotonic()), {name: value})
+            self._recorder.absorb(self._recorder.layout.pack(sample))
+        while self._mailbox.events:
+            kind, detail = self._mailbox.events.popleft()
+            with suppress(sqlite3.Error, OSError):
+                self._journal.note(kind, **detail)
 
     def _tick(self, skipped: int) -> None:
         self._skipped += skipped
@@ -106,12 +134,12 @@ class RigLoop:
             report,
             skipped=report.skipped + skipped,
             clock_jumps=report.clock_jumps + self._clock_jumped(now / 1e9 - polled),
-            problems=problems | self._actuator.problems,
+            problems=problems | self._actuation.problems,
             set_aside=tuple(self._journal.set_aside),
         )
         self._send(self._report)
         alarms = {alarm.message: "alarm" for alarm in estimate.alarms}
-        for subject, problem in (self._report.problems | alarms).items():
+        for subject, problem in (problems | alarms).items():
             if polled - self._logged.get(subject, -math.inf) > _LOG_EVERY:
                 self._logged[subject] = polled
                 log.warning("%s: %s: %s", self._name, subject, problem)
@@ -132,16 +160,19 @@ class RigLoop:
             if command.action == "measure":
                 self._lab.take(command)
             elif command.action == "write":
-                self._send(
-                    Outcome(command.id, 200, {"inputs": self._actuator.write(command.argument)})
-                )
+                self._send(self._actuation.write(command, self._journal))
             else:
                 self._recorder.abandon_journal(command.argument)
                 self._send(Outcome(command.id, 200, {}))
         except Refused as refusal:
             self._send(Outcome(command.id, refusal.status, {"detail": str(refusal)}))
 
-    def _input_changed(self, name: str, value: float) -> None:
-        """The filter learns of a write when it happens, not a period later."""
-        sample = Sample(self._recorder.plant_time(time.monotonic()), {name: value})
-        self._recorder.absorb(self._recorder.layout.pack(sample))
+
+def _longest_round(plant: Plant, interval: float) -> float:
+    """A rig that takes longer over a command and a tick has hung: no time-out explains it."""
+    on_the_wire = sum(
+        getattr(device, "startup", 0)
+        + _WAITS_PER_CHANNEL * (device.timeout + device.pause) * len(device.channels)
+        for device in plant.devices.values()
+    )
+    return HUNG_AFTER + interval + on_the_wire

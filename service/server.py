@@ -2,14 +2,13 @@
 
 import logging
 import socket
-import threading
-import time
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Self
 
-from filelock import FileLock, Timeout
+from filelock import FileLock
 
 from drivers.addresses import listening_socket
 from drivers.wiring import check_wiring
@@ -18,15 +17,15 @@ from plant_configs.errors import InputError
 from plant_configs.schema import Plant
 from service.access import Access, load_token
 from service.app import build_app
+from service.data_folder import claim_folder, network_share
 from service.influx import InfluxWriter
-from service.journal_reader import JournalError
-from service.retention import tidy
+from service.ledger import Ledger
+from service.ledger_migration import import_from_journals
 from service.settings import Settings
 from service.supervisor import Supervisor
 from service.web_server import serving
 
 MAX_RIGS = 200
-_TIDY_EVERY = 5.0
 
 log = logging.getLogger(__name__)
 
@@ -39,13 +38,15 @@ class Service:
         self.settings = settings or Settings()
         _check_plants(self._plants)
         self._cleanup = ExitStack()
+        self._supervisor: Supervisor | None = None
         self.url = ""
         self.token = ""
 
     def __enter__(self) -> Self:
         settings = self.settings
         with ExitStack() as cleanup:
-            cleanup.callback(_claim_folder(settings).release)
+            cleanup.callback(_claim_folder(settings.data_dir).release)
+            import_from_journals(Ledger(settings.data_dir))
             self.token = load_token(settings)
             listener = cleanup.enter_context(_listen(settings))
             host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
@@ -64,27 +65,16 @@ class Service:
             cleanup.callback(self._supervisor.stop)
             app = build_app(self._supervisor, self._writer, Access(settings, self.token))
             web.enter_context(serving(app, listener))
-            housekeeper = threading.Thread(target=self._keep_house, daemon=True)
-            housekeeper.start()
-            web.callback(housekeeper.join)
             self._cleanup = cleanup.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
-    def _keep_house(self) -> None:
-        stopping = self._supervisor.stopping
-        while not stopping.wait(_TIDY_EVERY):
-            self._supervisor.kill_if_hung()
-            for name, rig in self.rigs.items():
-                keep = self.settings.keep_days * 86_400 / rig.interval, self.settings.keep_mb * 1e6
-                sent = self._writer.cursors[name].sent if self._writer else None
-                enough = time.monotonic() + _TIDY_EVERY / len(self.rigs)
-                with suppress(JournalError):  # the loop reports a journal that is in trouble
-                    while tidy(rig.journal, *keep, sent) and time.monotonic() < enough:
-                        if stopping.wait(0.02):
-                            return
+    @property
+    def owed(self) -> list[str]:
+        """A sentence for each safe value that is due and not in place. Check it after the block."""
+        return self._supervisor.owed if self._supervisor else []
 
 
 def _check_plants(plants: list[Plant]) -> None:
@@ -107,17 +97,18 @@ def _check_plants(plants: list[Plant]) -> None:
                 )
 
 
-def _claim_folder(settings: Settings) -> FileLock:
-    folder = settings.data_dir
+def _claim_folder(folder: Path) -> FileLock:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / "service.lock", thread_local=False)
-        lock.acquire(timeout=0)
-    except Timeout:
-        cause = "another softsense is using this folder; stop it, or give another --data-dir"
-        raise InputError(f"{folder}: {cause}") from None
+        lock = claim_folder(folder)
     except OSError as error:
         raise InputError(f"--data-dir {folder}: cannot be used: {error.strerror}") from None
+    if kind := network_share(folder):
+        log.warning(
+            "--data-dir %s: is on a shared file system (%s), where SQLite can damage a journal; "
+            "use a local disk",
+            folder,
+            kind,
+        )
     return lock
 
 

@@ -18,6 +18,7 @@ _HOMES = {
     "service.dashboard": ("dashboard",),
     "service.server": ("Service",),
     "service.settings": ("Settings",),
+    "service.switching_off": ("make_safe",),
     "simulator.bench": ("Bench",),
     "simulator.offline": ("simulate",),
     "softsense.comparing": ("Comparison", "compare"),
@@ -58,6 +59,7 @@ __all__ = [
     "fit",
     "identify",
     "load_plant",
+    "make_safe",
     "place",
     "probe",
     "read_log",
@@ -80,6 +82,7 @@ if TYPE_CHECKING:
     from service.dashboard import dashboard
     from service.server import Service
     from service.settings import Settings
+    from service.switching_off import make_safe
     from simulator.bench import Bench
     from simulator.offline import simulate
     from softsense.comparing import Comparison, compare

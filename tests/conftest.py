@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-pytest.register_assert_rewrite("tests.processes", "tests.influx", "tests.wire")
-pytest_plugins = ["tests.processes", "tests.influx", "tests.wire", "tests.browser"]
+pytest.register_assert_rewrite("tests.processes", "tests.influx", "tests.wire", "tests.heater")
+pytest_plugins = ["tests.processes", "tests.influx", "tests.wire", "tests.browser", "tests.heater"]
 
 # Compiled models go with the other caches of the checkout, not into the user's own.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already fill the cores

@@ -48,6 +48,12 @@ def alive(pid):
     return state.returncode == 0 and not state.stdout.strip().startswith(b"Z")
 
 
+def children_of(pid):
+    table = subprocess.run(["ps", "-A", "-o", "pid=,ppid="], capture_output=True, check=True)
+    rows = (map(int, line.split()) for line in table.stdout.splitlines())
+    return [child for child, parent in rows if parent == pid]
+
+
 def overrides(settings):
     return [word for key, value in settings.items() for word in ("--set", f"{key}={toml(value)}")]
 
@@ -72,12 +78,10 @@ class Process:
         with log.open("w") as file:
             self.popen = subprocess.Popen(
                 list(map(str, command)),
-                stdout=file,
-                stderr=file,
                 env=ENVIRONMENT | env,
                 cwd=log.parent,
                 start_new_session=True,
-                **options,
+                **{"stdout": file, "stderr": file} | options,
             )
 
     @property
@@ -94,9 +98,19 @@ class Process:
         return wait_for(found, pattern)
 
     def stop(self, number=signal.SIGTERM, group=False):
-        with suppress(ProcessLookupError, PermissionError):
-            (os.killpg if group else os.kill)(self.popen.pid, number)
-        return self.popen.wait(60)
+        """With `group`, the signal goes to its children too, as it does from systemd."""
+        children = []
+        if group and self.popen.poll() is None:
+            self.popen.send_signal(signal.SIGSTOP)  # or it would see them go, and act on it
+            children = children_of(self.popen.pid)
+            for child in children:
+                with suppress(ProcessLookupError):
+                    os.kill(child, number)
+        self.popen.send_signal(number)
+        self.popen.send_signal(signal.SIGCONT)
+        status = self.popen.wait(60)
+        wait_for(lambda: not any(map(alive, children)), "its children to end")
+        return status
 
 
 class Served(Process):
@@ -112,6 +126,9 @@ class Served(Process):
 
     def health(self):
         return self.http.get("/health").json()
+
+    def loop_pid(self):
+        return wait_for(lambda: self.health()["loop"]["pid"], "the loop")
 
     def estimate(self, rig=None, **query):
         return self.get(f"/api/v1/rigs/{rig or self.rig}/estimate", **query)

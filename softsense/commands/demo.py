@@ -19,8 +19,11 @@ from softsense.commands.serving import announce, until_stopped
 RIGS = ("heater_mixer", "quadruple_tank")
 
 
-def run_demo(settings: Settings, overrides: Overrides, keep_data: bool) -> None:
-    """Unless `keep_data`, the journals go to a temporary folder, so that each demo starts anew."""
+def run_demo(settings: Settings, overrides: Overrides, keep_data: bool) -> list[str]:
+    """Gives the safe values that are still owed at the end.
+
+    Unless `keep_data`, the journals go to a temporary folder, so that each demo starts anew.
+    """
     with until_stopped() as running, ExitStack() as stack:
         if not keep_data:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="softsense-demo-"))
@@ -40,6 +43,7 @@ def run_demo(settings: Settings, overrides: Overrides, keep_data: bool) -> None:
             for bench in benches.values():
                 bench.check()
             (live.update if live else console.print)(_comparison(service, benches))
+    return service.owed
 
 
 def _comparison(service: Service, benches: dict[str, Bench]) -> Table:

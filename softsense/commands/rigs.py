@@ -25,7 +25,8 @@ def demo(service: Flags, speed: Speed = 10, set_: Set = None) -> None:
     """Simulate two rigs and serve their estimates."""
     from softsense.commands.demo import run_demo
 
-    run_demo(softsense.Settings(speed=speed, **service), set_ or (), "data_dir" in service)
+    owed = run_demo(softsense.Settings(speed=speed, **service), set_ or (), "data_dir" in service)
+    raise Exit(1 if owed else 0)
 
 
 @taking(flags.service_flags)
@@ -35,11 +36,23 @@ def run(
     speed: Speed = 1,
     set_: Set = None,
 ) -> None:
-    """Serve estimates of the rigs on the devices in their files."""
-    from plant_configs.loader import load_plants
+    """Serve estimates of the rigs on the devices in their files. Exit 1 if one is left on."""
     from softsense.commands.serving import run_service
 
-    run_service(load_plants(plants, set_ or ()), softsense.Settings(speed=speed, **service))
+    owed = run_service(plants, set_ or (), service | {"speed": speed})
+    raise Exit(1 if owed else 0)
+
+
+def make_safe(
+    data_dir: Annotated[str, Option(metavar="PATH", help="The service's.")] = "softsense-data",
+) -> None:
+    """Write the safe values that a killed service still owed. Exit 1 if any is left."""
+    from softsense.commands.serving import until_stopped
+
+    with until_stopped():
+        if softsense.make_safe(data_dir):
+            raise Exit(1)
+        print("No safe value is owed.")
 
 
 def sim(
@@ -95,4 +108,4 @@ def probe(plant: PlantName, set_: Set = None, json: Json = False) -> None:
     raise Exit(int(any(report.status != "ok" for report in reports)))
 
 
-COMMANDS = (demo, run, sim, probe)
+COMMANDS = (demo, run, make_safe, sim, probe)

@@ -9,9 +9,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from plant_configs.errors import InputError
+from plant_configs.loader import Overrides, load_plants
 from plant_configs.schema import Plant
 from service.messages import LOG_FORMAT
 from service.settings import Settings, check_speed
+from service.spool import spool_output
+from softsense.commands.flags import Flags
 from softsense.files import StrPath
 
 if TYPE_CHECKING:
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
 @contextmanager
 def until_stopped() -> Iterator[Callable[[float], bool]]:
     """Gives `running(seconds)`, which waits that long and is False after Ctrl-C or SIGTERM."""
+    spool_output()
     logging.basicConfig(level=logging.INFO, format=LOG_FORMAT)
     caught: list[int] = []
 
@@ -39,28 +43,33 @@ def until_stopped() -> Iterator[Callable[[float], bool]]:
         yield running
 
 
-def say(text: str) -> None:
-    with suppress(OSError):  # a closed terminal or pipe must not stop a service
-        print(text, flush=True)
-
-
 def announce(service: "Service") -> None:
     lines = [f"softsense is serving on {service.url} (open it in a browser)"]
     lines += [f"  curl {service.url}/api/v1/rigs/{name}/estimate" for name in service.rigs]
     lines.append(f"  API reference: {service.url}/docs")
     if not service.settings.token:
         lines.append(f"  token: in {service.settings.token_path}")
-    say("\n".join([*lines, "Ctrl-C stops it."]))
+    print("\n".join([*lines, "Ctrl-C stops it."]))
 
 
-def run_service(plants: list[Plant], settings: Settings) -> None:
-    with until_stopped() as running:
-        from service.server import Service
+def run_service(sources: list[str], overrides: Overrides, settings: Flags) -> list[str]:
+    """Gives the safe values that are still owed at the end."""
+    with until_stopped() as running, ExitStack() as stack:
+        try:
+            from service.server import Service
 
-        with Service(plants, settings) as service:
-            announce(service)
-            while running(60):
-                pass
+            plants = load_plants(sources, overrides)
+            service = stack.enter_context(Service(plants, Settings(**settings)))
+        except Exception:  # a start that fails must not leave on what a killed service left on
+            from service.switching_off import make_safe
+
+            with suppress(InputError):
+                make_safe(settings.get("data_dir", Settings.data_dir))
+            raise
+        announce(service)
+        while running(60):
+            pass
+    return service.owed
 
 
 def run_simulator(
@@ -87,7 +96,9 @@ def run_simulator(
         lines = [
             f"{plant.name}: {label} answers on {place}" for label, place in bench.places.items()
         ]
-        say("\n".join([*lines, f"To estimate from it: {shlex.join(command)}", "Ctrl-C stops it."]))
+        print(
+            "\n".join([*lines, f"To estimate from it: {shlex.join(command)}", "Ctrl-C stops it."])
+        )
         end = time.monotonic() + (duration or float("inf")) / speed
         while running(0.1) and time.monotonic() < end:
             bench.check()

@@ -202,8 +202,9 @@ def test_retention_keeps_unsent_ticks_until_the_size_limit(tanks, journal):
     last = reader.extent()[1]
 
     def first_after(*limits):
-        while tidy(reader, *limits):
-            pass
+        with closing(sqlite3.connect(journal)) as database, database:
+            while tidy(database, *limits):
+                pass
         return reader.extent()[0]
 
     assert first_after(150, 1e9, 10) == 11

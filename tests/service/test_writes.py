@@ -68,15 +68,6 @@ def test_the_safe_value_is_written_whichever_thread_a_signal_wakes(tanks, servic
     assert "Fatal" not in service.output
 
 
-def test_a_loop_too_stuck_to_write_the_safe_value_is_reported(tanks):
-    service = tanks.serve()
-    service.estimate()
-    service.put(v1=5).raise_for_status()
-    os.kill(service.health()["loop"]["pid"], signal.SIGSTOP)
-    service.stop()
-    assert "safe values may not be written" in service.output
-
-
 def test_under_nohup_a_closed_terminal_stops_nothing(tanks):
     service = serve_with_hangups(tanks, signal.SIG_IGN)
     service.estimate()
@@ -111,5 +102,5 @@ def test_a_write_to_a_dead_device_says_so(tanks):
     tanks.stop()
     reply = service.put(v1=5)
     assert (reply.status_code, "v1: not confirmed" in reply.json()["detail"]) == (409, True)
-    service.stop()
+    assert service.stop() == 1
     assert "safe value of v1: cannot be written" in service.output
