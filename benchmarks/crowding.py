@@ -11,7 +11,7 @@ from benchmarks.serving import new_lab
 from benchmarks.timing import Rows
 from tests.wide_rig import serve_wide_rig
 
-_SECONDS = 8
+_SECONDS = 20
 _READERS = """
 import asyncio, sys
 port, route, count, seconds = sys.argv[1:]

@@ -327,7 +327,7 @@ def test_points_older_than_the_retention_are_counted_one_by_one(tmp_path, influx
 
 
 @pytest.mark.needs("openssl")
-def test_a_private_ca_is_named_and_can_be_given(tmp_path, database, start, cleanup):
+def test_a_private_ca_is_named_and_can_be_given(tmp_path, database, start, cleanup, tanks):
     def certify(name, *options):
         key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
         files = ["-keyout", f"{name}.key", "-out", f"{name}.pem", "-subj", f"/CN={name}"]
@@ -348,6 +348,8 @@ def test_a_private_ca_is_named_and_can_be_given(tmp_path, database, start, clean
     assert database.stored == set()
     assert drained(start(url, rig, influx_ca_file=ca), rig)["problem"] is None
     assert database.seqs("a") == [1, 2]
+    service = tanks.serve("--influx-url", url, "--influx-ca-file", ca)
+    wait_for(lambda: database.seqs(service.rig), "points sent with the flag")
 
     for address, file, cause in [
         (url, "ca.key", "holds no certificate"),
