@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from estimators.filter import MAX_BRIDGED_PERIODS
+from estimators.records import STATUSES
 from estimators.supervision import SETTLING_READINGS
-from softsense import Estimate, Estimator, Sample, compiled, replay
+from softsense import Estimate, Estimator, Sample, compiled, load_plant, replay
 from tests.plants import plant
+from tests.processes import ROOT
 
 BATH = """
 format = 1
@@ -305,17 +307,22 @@ def test_the_smoother_announces_a_gap_too_and_does_not_reach_across_it():
 
 
 def test_a_step_that_no_integrator_gets_right_says_so():
-    """Half a swing of a spring in one interval, with only the coarsest integrators at hand."""
-    states = {
-        "x": {"rate": "v", "initial": 1, "sd": 0.1},
-        "v": {"rate": "-x", "initial": 0, "sd": 0.1},
-    }
-    estimator = Estimator(plant(overrides={"states": states}))
-    estimator._filter.ladder.rungs = (1, 4)
-    state = estimator.initial_state()
-    found = []
-    for time in (0, 3, *(3 + 0.01 * np.arange(1, 12))):
-        state, estimate = estimator.step(state, Sample(time, {}, {"x": math.cos(time)}))
-        found.append(estimate)
-    assert [alarm.kind for alarm in found[1].alarms] == ["inaccurate"]
-    assert qualities(found) == ["good", *["degraded"] * SETTLING_READINGS, "good", "good"]
+    """Dry friction stops a slider within the first interval, and its force then chatters."""
+    friction = {"states.x": {"rate": "-u*x / max(abs(x), 1e-12)", "initial": 0.3, "sd": 0.1}}
+    log = {"time": np.arange(13), "u": np.r_[1, np.zeros(12)], "x": np.r_[0.3, np.zeros(12)]}
+    result = replay(plant(overrides=friction), log)
+    assert [alarm.kind for alarm in result[1].alarms] == ["inaccurate"]
+    assert qualities(result) == ["good", *["degraded"] * SETTLING_READINGS, "good", "good"]
+
+
+@pytest.mark.parametrize(
+    ("example", "log"),
+    [
+        ("usp_quadruple_tank", "quadruple_tank/usp_lqg_disturbance.tdms"),
+        ("byu_tclab", "tclab/byu_mimo_3s.txt"),
+    ],
+)
+def test_on_a_healthy_rig_no_sensor_fails_and_no_input_is_held(rig_data, example, log):
+    result = replay(load_plant(ROOT / f"examples/{example}.toml"), rig_data / log)
+    assert not (result.part("status") == STATUSES.index("failed")).any()
+    assert not result.part("held").any()
