@@ -1,6 +1,7 @@
 """A heater on a hand-made device that can lose frames, and a service that may write to it."""
 
 import os
+import resource
 import select
 import signal
 import sys
@@ -152,6 +153,17 @@ class Piped(Served):
     def __del__(self):
         os.close(self._outlet)
         os.close(self._inlet)
+
+
+def owed(service):
+    return " ".join(service.health()["safe_values_owed"])
+
+
+def fill_disk(service):
+    """The kernel then refuses the service's writes to any file."""
+    for pid in (service.loop_pid(), service.popen.pid):
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+    service.until(lambda estimate: estimate["quality"] == "stale")
 
 
 class Bath:

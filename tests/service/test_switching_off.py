@@ -1,7 +1,6 @@
 """A controller has written heater = 80, and something goes wrong. The safe value is 0."""
 
 import os
-import resource
 import shutil
 import signal
 import sqlite3
@@ -9,17 +8,8 @@ from contextlib import closing
 
 import pytest
 
+from tests.heater import fill_disk, owed
 from tests.processes import ROOT, alive, wait_for
-
-
-def owed(service):
-    return " ".join(service.health()["safe_values_owed"])
-
-
-def fill_disk(service):
-    """The kernel then refuses the loop's writes to any file."""
-    resource.prlimit(service.loop_pid(), resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
-    service.until(lambda estimate: estimate["quality"] == "stale")
 
 
 @pytest.mark.parametrize("bath", ["rtu", "answering", "streaming"], indirect=True)
