@@ -34,6 +34,12 @@ def wire_of(device: Device) -> Hashable:
     return os.path.realpath(endpoint) if isinstance(endpoint, str) else endpoint
 
 
+def line_settings(device: Device) -> dict[str, object]:
+    """What all devices on one wire must agree on."""
+    framing = device.model_dump(include={"baud", "parity", "stop_bits"})
+    return {"driver": _protocol(device), **framing}
+
+
 def check_wiring(plants: Iterable[Plant]) -> None:
     """Raises InputError for a plant with nothing to poll, or a port with two settings."""
     first: dict[Hashable, tuple[str, dict[str, object]]] = {}
@@ -42,8 +48,7 @@ def check_wiring(plants: Iterable[Plant]) -> None:
             raise InputError(f"{plant.name}: devices: missing; say where the readings come from")
         for label, device in plant.devices.items():
             place = f"{plant.name}: devices.{label}"
-            settings = {"driver": _protocol(device)}
-            settings |= device.model_dump(include={"baud", "parity", "stop_bits"})
+            settings = line_settings(device)
             other, agreed = first.setdefault(wire_of(device), (place, dict(settings)))
             for key, value in settings.items():
                 if agreed.get(key) != value:

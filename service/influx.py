@@ -50,8 +50,7 @@ class _NotStored(Exception):
 class InfluxWriter:
     def __init__(self, rigs: Iterable[LiveRig], settings: Settings) -> None:
         self._settings = settings
-        destination = f"{settings.influx_url} {settings.influx_org} {settings.influx_bucket}"
-        self.cursors = {rig.name: Cursor(rig, destination) for rig in rigs}
+        self.cursors = {rig.name: Cursor(rig, settings.influx_destination) for rig in rigs}
         self._outage = ""
         self._last_refusal = ""
         self._batch_size = LARGEST_BATCH

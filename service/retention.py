@@ -34,10 +34,9 @@ class Housekeeping:
         self.due = time.monotonic() + (_BETWEEN_CHUNKS if more else _EVERY)
 
     def _sent(self, database: sqlite3.Connection) -> int | None:
-        settings = self._settings
-        if not settings.influx_url:
+        if not self._settings.influx_url:
             return None
-        name = f"sent {settings.influx_url} {settings.influx_org} {settings.influx_bucket}"
+        name = f"sent {self._settings.influx_destination}"
         row = database.execute("SELECT value FROM counters WHERE name = ?", [name]).fetchone()
         return int(row[0]) if row else 0
 

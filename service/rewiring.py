@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from drivers.readings import to_number
-from drivers.wiring import wire_of
+from drivers.wiring import line_settings, wire_of
 from plant_configs.devices import Device, LineChannel, ModbusChannel
 from plant_configs.schema import Plant
 from service.actuators import Actuator
@@ -38,12 +38,6 @@ def conflict(old: Actuator, plants: Sequence[Plant]) -> str:
                 if _overlap(old.channel, channel) and not only_made_read_only:
                     return f"its place on the device is now {name} of {plant.name}"
     return ""
-
-
-def line_settings(device: Device) -> tuple[object, ...]:
-    return tuple(
-        getattr(device, k, None) for k in ("driver", "streams", "baud", "parity", "stop_bits")
-    )
 
 
 def _same_device(a: Device, b: Device) -> bool:

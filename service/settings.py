@@ -58,6 +58,11 @@ class Settings:
         return is_loopback(self.host)
 
     @property
+    def influx_destination(self) -> str:
+        """In the names of a journal's counters, and so a part of its format."""
+        return f"{self.influx_url} {self.influx_org} {self.influx_bucket}"
+
+    @property
     def token_path(self) -> Path:
         return self.data_dir / "token"
 

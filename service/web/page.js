@@ -41,10 +41,13 @@ function build(rigs) {
   document.querySelector("main").hidden = false;
 }
 
+let owed = []; // safe values that are overdue, as last heard
+
 function showState(quality, warning) {
   Object.assign($("quality"), { className: `badge ${quality}`, textContent: quality });
-  $("banner").hidden = !warning;
-  $("banner").textContent = warning;
+  const text = [...owed.map((debt) => `NOT SWITCHED OFF: ${debt}.`), warning].join(" ").trim();
+  $("banner").hidden = !text;
+  if ($("banner").textContent !== text) $("banner").textContent = text;
 }
 
 function showEstimate(estimate, problems) {
@@ -94,6 +97,7 @@ async function refresh() {
     build((await json("api/v1/rigs")).rigs);
     const health = await json("health");
     heard = new Date();
+    owed = health.safe_values_owed;
     showLoop(health);
     showEstimate(await json(route("estimate?wait=0")), health.rigs[rig.name].problems);
     if (performance.now() >= chartDue) await drawCharts();

@@ -84,3 +84,15 @@ def test_the_page_asks_for_the_token_and_shows_a_stale_loop(tanks, lab, browser)
 
     os.kill(service.get("/health", BEARER)["loop"]["pid"], signal.SIGSTOP)
     wait_for(lambda: "Stale" in browser.text("#banner"))
+
+
+def test_the_page_shows_a_heater_that_could_not_be_switched_off(bath, browser):
+    bath.describe(safe_after=1)
+    service = bath.serve()
+    service.estimate()
+    bath.heater.dead = True
+    assert service.put(heater=80).status_code == 409
+    browser.get(service.url)
+    wait_for(lambda: "NOT SWITCHED OFF: bath: heater" in browser.text("#banner"))
+    bath.heater.dead = False
+    wait_for(lambda: not browser.text("#banner"))
