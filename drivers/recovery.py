@@ -24,10 +24,8 @@ the wire for a ninth of the time."""
 OVERTAKING = 2.75
 """For so long after a request, its reply may still come after that to a later one. The rest
 of three time-outs is left for reading the device again."""
-STRAYING = 5.0
-"""For so long it is unlikely, but worth listening for."""
 LONGEST_LAG = 8.0
-"""The slowest that a device is supposed to be while it answers every request."""
+"""The latest that any reply is supposed to come."""
 JITTER = 0.2  # of a lagging device's replies
 
 
@@ -47,6 +45,7 @@ class Recovery:
         self._timeout = 0.0
         self._sent: deque[float] = deque(maxlen=16)  # when each unanswered request went out
         self._doubted_at = -math.inf  # when the request went out that ended the trust
+        self._given_up_at = -math.inf  # when the last of them can no longer be answered
         self.until = -math.inf
         """When resting or draining ends."""
         self.misses = 0
@@ -63,8 +62,8 @@ class Recovery:
         return self._state
 
     def may_stray(self, now: float) -> bool:
-        """Whether an overtaken reply could still turn up, though the device is trusted."""
-        return now < self._doubted_at + STRAYING * self._timeout
+        """Whether a reply that was taken for lost could still turn up."""
+        return now < self._given_up_at
 
     def missed(self, sent: float, timeout: float) -> None:
         """A request has timed out, or a probe has just gone out."""
@@ -74,6 +73,7 @@ class Recovery:
         self._state = State.RESTING if rest else State.PROBE_DUE
         self.until, self._timeout = sent + (1 + rest) * timeout, timeout
         self._sent.append(sent)
+        self._given_up_at = sent + self._longest_lag * timeout
         self.misses += 1
         self.owed += 1
 
@@ -86,11 +86,17 @@ class Recovery:
             self._sent.popleft()
         # A device that had stalled works off its queue with less than a time-out between replies.
         quiet_until = max(now + self._timeout, self._doubted_at + OVERTAKING * self._timeout)
-        if self._sent:
-            # One that lags has answered the oldest request, and will be as late with the newest.
-            lag = now - self._sent.popleft()
-            if self._sent:
-                quiet_until = max(quiet_until, self._sent[-1] + lag + JITTER * self._timeout)
+        if len(self._sent) > 1:
+            oldest, newest = self._sent.popleft(), self._sent[-1]
+            may_be_prompt = self._state is not State.DRAINING and now - newest <= self._timeout
+            if may_be_prompt:
+                # Either the older ones were lost, or the device lags and will be as late again.
+                lag = now - oldest
+                quiet_until = max(quiet_until, newest + lag + JITTER * self._timeout)
+            else:  # it is known to be slow, so the rest is waited for
+                quiet_until = max(quiet_until, self._given_up_at)
+        else:
+            self._sent.clear()
         self._state, self.until = State.DRAINING, quiet_until
 
     def answered(self) -> None:

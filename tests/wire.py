@@ -59,6 +59,10 @@ class FarEnd:
         with suppress(OSError, TypeError):
             os.write(self._fd, data)
 
+    def hang_up(self):
+        with socket.socket(fileno=os.dup(self._fd)) as connection:
+            connection.shutdown(socket.SHUT_RDWR)
+
     def _listen(self):
         while not self._stop.is_set():
             watched = [each for each in (self._fd, self._listener) if each is not None]
@@ -71,7 +75,7 @@ class FarEnd:
                     data = os.read(ready, 4096)
                 if data:
                     self._hear(data)
-                else:
+                elif ready == self._fd:
                     self._fd = None
 
 

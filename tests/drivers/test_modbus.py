@@ -207,6 +207,28 @@ def test_the_first_poll_after_a_replug_succeeds(slave, connect):
     assert driver.read()["a"].value == 7
 
 
+@pytest.mark.parametrize("slave", ["tcp", "gateway"], indirect=True)
+@pytest.mark.parametrize("when", ["while idle", "as the request comes"])
+def test_a_closed_connection_is_redialled_within_the_request(slave, connect, when):
+    def hang_up_once(request, reply):
+        slave.deliver = lambda _, reply: slave.end.send(reply)
+        slave.end.hang_up()
+
+    def close_connection():
+        if when == "while idle":
+            slave.end.hang_up()
+        else:
+            slave.deliver = hang_up_once
+
+    slave.hold(0, 7, function=3)
+    driver = connect(slave.device(channels={"u": {"address": 0}}))
+    assert values(driver.read()) == {"u": 7}
+    close_connection()
+    assert values(driver.read()) == {"u": 7}
+    close_connection()
+    assert driver.write("u", 0) == slave.tables[1, 3, 0] == 0
+
+
 def test_a_device_that_knows_only_function_16_can_be_written(slave, connect):
     slave.hold(3, 0, function=3)
     slave.knows = {3, 16}

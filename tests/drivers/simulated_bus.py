@@ -1,0 +1,115 @@
+"""The real Modbus driver on the simulator's media, with a clock that only waiting moves.
+
+Every register holds the serial number of the request that read it, so a value tells where and
+when it came from.
+"""
+
+import struct
+from dataclasses import dataclass
+
+from pydantic import TypeAdapter
+
+from drivers.modbus import ModbusDriver
+from drivers.modbus_bus import ModbusBus
+from drivers.transport import Transport
+from plant_configs.devices import Device
+from simulator.media import NetworkMedium, Reply, SerialMedium
+from tests.wire import crc
+
+CALL = 2e-6  # seconds that a system call takes
+ADDRESSES = {"a": 0, "b": 10}  # two requests whose replies look alike
+
+
+@dataclass
+class Heard:
+    unit: int
+    address: int
+    at: float
+
+
+class SimulatedBus:
+    """`fault(unit, reply)` gives the replies that go out in place of a sound one."""
+
+    def __init__(self, units=1, baud=9600, turnaround=0.03, timeout=0.3, tcp=False):
+        self.now, self.heard, self.written, self.openings = 0.0, [], {}, 0
+        self.turnaround, self.tcp, self.echoes = turnaround, tcp, False
+        self.fault = lambda unit, reply: [reply]
+        self.character = 0 if tcp else 10 / baud
+        self.window = timeout if tcp else timeout + 15 * 11 / baud
+        self.medium = (
+            NetworkMedium(self._respond)
+            if tcp
+            else SerialMedium(self.character, True, self._respond)
+        )
+        self._inbox = b""
+        place = {"driver": "modbus-rtu", "port": "simulated", "baud": baud}
+        if tcp:
+            place = {"driver": "modbus-tcp", "host": "simulated"}
+        channels = {name: {"address": address} for name, address in ADDRESSES.items()}
+        devices = [
+            TypeAdapter(Device).validate_python(
+                place | {"id": unit, "timeout": timeout, "channels": channels}
+            )
+            for unit in range(1, units + 1)
+        ]
+        bus = ModbusBus(Transport(devices[0], clock=lambda: self.now, connect=self._connect))
+        self.drivers = {device.id: ModbusDriver(device, bus) for device in devices}
+
+    def read(self, unit):
+        """Whether every channel was read. Fails on a value from another channel or poll."""
+        before, readings = len(self.heard), self.drivers[unit].read()
+        for name, reading in readings.items():
+            if reading.value is not None:
+                source = self.heard[int(reading.value)]
+                assert (source.unit, source.address) == (unit, ADDRESSES[name]), "wrong channel"
+                assert reading.value >= before, "from an earlier poll"
+        return all(reading.value is not None for reading in readings.values())
+
+    def poll(self, period, until):
+        """Poll as the service does. Gives each unit's times of a whole reading."""
+        times = {unit: [] for unit in self.drivers}
+        while self.now < until:
+            for unit in self.drivers:
+                if self.read(unit):
+                    times[unit].append(self.now)
+            self.sleep(period - self.now % period)
+        return times
+
+    def sleep(self, seconds):
+        self._run(self.now + seconds + CALL, lambda: False)
+
+    def send(self, data):
+        self.sleep(0)
+        self.medium.request(None, data, self.now)
+        self._inbox += data if self.echoes else b""
+
+    def receive(self, wait):
+        self.sleep(0)
+        self._run(self.now + wait, lambda: self._inbox)
+        data, self._inbox = self._inbox, b""
+        return data
+
+    def close(self):
+        self._inbox = b""
+
+    def _connect(self, device):
+        self.openings += 1
+        return self
+
+    def _run(self, until, done):
+        while self.now < until and not done():
+            self.now = max(self.now, min(self.medium.next_event(), until))
+            self._inbox += b"".join(data for _, data in self.medium.advance(self.now))
+
+    def _respond(self, peer, request):
+        body = request[6:] if self.tcp else request[:-2]
+        if not self.tcp and crc(body) != request:
+            return []
+        unit, function, address, word = struct.unpack(">BBHH", body)
+        if function == 6:
+            self.written[unit, address] = word
+        else:
+            body = struct.pack(">BBBH", unit, function, 2, len(self.heard))
+        self.heard.append(Heard(unit, address, self.now))
+        frame = request[:4] + struct.pack(">H", len(body)) + body if self.tcp else crc(body)
+        return self.fault(unit, Reply(unit, frame, self.turnaround))
