@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from plant_configs.devices import Seconds
 from plant_configs.errors import KeyProblem
 from plant_configs.fields import Interval, Number, Pair, Positive, Spread, Table, shorthand
 
@@ -62,4 +63,7 @@ class Scenario(Table):
     """Whether the states really stray as their `noise` says."""
     drift: bool = False
     """Whether the estimated parameters really wander as their `drift` says."""
+    turnaround: Seconds | None = None
+    boot: Seconds | None = None
+    idle_timeout: Positive = 10.0
     events: Annotated[list[Event], Field(max_length=1000)] = []

@@ -1,5 +1,6 @@
 """The far end of a wire: a pseudo-terminal or a socket that can be unplugged."""
 
+import ctypes
 import os
 import select
 import socket
@@ -13,6 +14,7 @@ from drivers.addresses import listening_socket
 from plant_configs.errors import InputError
 
 MAX_CLIENTS = 32
+_IN_OPEN = 0x20  # from sys/inotify.h
 
 
 class Wire(Protocol):
@@ -28,6 +30,12 @@ class Wire(Protocol):
     def send(self, peer: Hashable, data: bytes) -> None:
         """Bytes that the peer has no room for are lost, as on a real line."""
 
+    def was_opened(self) -> bool:
+        """Whether a program has opened the serial port since the last call."""
+
+    def hang_up(self, peer: Hashable) -> None:
+        """Close a connection, if the wire has such a thing."""
+
 
 class Terminal:
     """A pseudo-terminal behind a symbolic link, which stays put when the terminal changes."""
@@ -35,6 +43,7 @@ class Terminal:
     def __init__(self, link: Path) -> None:
         self._link = link
         self._ends: tuple[int, ...] = ()
+        self._openings: list[int] = []
 
     def plug(self) -> None:
         assert sys.platform != "win32"
@@ -44,6 +53,7 @@ class Terminal:
         far, near = self._ends = os.openpty()
         tty.setraw(near)
         os.set_blocking(far, False)
+        self._openings = _watch_openings(os.ttyname(near))
         try:
             if self._link.is_symlink():
                 self._link.unlink()
@@ -57,20 +67,44 @@ class Terminal:
         with suppress(OSError):
             if self._ends and os.readlink(self._link) == os.ttyname(self._ends[1]):
                 self._link.unlink()
-        for end in self._ends:
-            os.close(end)
-        self._ends = ()
+        for descriptor in (*self._ends, *self._openings):
+            os.close(descriptor)
+        self._ends, self._openings = (), []
 
     def peers(self) -> list[Hashable]:
         return list(self._ends[:1])
 
     def receive(self, wait: float) -> list[tuple[Hashable, bytes]]:
-        ready = select.select(self._ends[:1], [], [], wait)[0]
-        return [(far, os.read(far, 4096)) for far in ready]
+        far = self._ends[0]
+        ready = select.select([far, *self._openings], [], [], wait)[0]
+        return [(far, os.read(far, 4096))] if far in ready else []
 
     def send(self, peer: Hashable, data: bytes) -> None:
         with suppress(BlockingIOError):
             os.write(self._ends[0], data)
+
+    def was_opened(self) -> bool:
+        with suppress(BlockingIOError):
+            return any(os.read(watch, 4096) for watch in self._openings)
+        return False
+
+    def hang_up(self, peer: Hashable) -> None:
+        """A serial line has no connection to close."""
+
+
+def _watch_openings(path: str) -> list[int]:
+    """A descriptor that turns readable when the file is opened; none but on Linux.
+
+    It stands in for the DTR line, which a pseudo-terminal lacks.
+    """
+    if sys.platform != "linux":
+        return []
+    libc = ctypes.CDLL(None)
+    watch = libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
+    if watch < 0:  # the user's quota of them is spent
+        return []
+    libc.inotify_add_watch(watch, os.fsencode(path), _IN_OPEN)
+    return [watch]
 
 
 class Listener:
@@ -107,14 +141,21 @@ class Listener:
             if data:
                 heard.append((ready, data))
             elif ready is not self._sockets[0]:
-                self._sockets.remove(ready)
-                ready.close()
+                self.hang_up(ready)
         return heard
 
     def send(self, peer: Hashable, data: bytes) -> None:
         assert isinstance(peer, socket.socket)
         with suppress(OSError):
             peer.send(data)
+
+    def was_opened(self) -> bool:
+        return False
+
+    def hang_up(self, peer: Hashable) -> None:
+        assert isinstance(peer, socket.socket)
+        self._sockets.remove(peer)
+        peer.close()
 
     def _accept(self) -> None:
         client, _ = self._sockets[0].accept()

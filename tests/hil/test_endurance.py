@@ -8,6 +8,7 @@ from collections import Counter
 import pytest
 
 from service.journal_reader import JournalReader
+from softsense import load_plant
 from tests.processes import wait_for
 
 pytestmark = pytest.mark.timeout(1800)
@@ -15,7 +16,8 @@ SPEED = 100
 GAP = 200  # periods from one fault to the next
 FAULTS = [
     {"fault": "silence", "duration": 20},
-    {"fault": "delay", "size": 0.075},  # 1.5 time-outs
+    {"fault": "silence", "on": "valves", "duration": 20},
+    {"fault": "delay", "on": "sensors", "size": 0.1},  # 1.5 times the wait for a reply
     {"fault": "delay", "size": 0.22, "duration": 30},
     {"fault": "bad_crc", "duration": 10},
     {"fault": "noise", "duration": 20},
@@ -26,19 +28,27 @@ FAULTS = [
     {"fault": "open", "on": "T2", "duration": 30},
     {"fault": "open", "on": "h2", "duration": 30},
 ]
-# One register to a request, all alike in shape, so that a stray reply could pass for any.
-SCATTERED = {
-    "devices.daq.timeout": 0.05,
-    "devices.daq.baud": 115_200,
-    "devices.daq.channels.h2.address": 5,
-    "devices.daq.channels.I2.address": 5,
+WIRED = load_plant("heater_mixer").devices["daq"].model_dump(exclude_unset=True)
+
+
+def module(unit, first, second):
+    """One register to a request, alike in shape, so that a stray reply could pass for either."""
+    channels = {
+        first: WIRED["channels"][first],
+        second: WIRED["channels"][second] | {"address": 5},
+    }
+    return WIRED | {"id": unit, "baud": 9600, "timeout": 0.05, "channels": channels}
+
+
+TWO_ON_ONE_BUS = {
+    "devices": {"sensors": module(1, "T2", "h2"), "valves": module(2, "I1", "I2")},
     "simulation.inputs": {"I1": 35, "I2": 58},
     "simulation.initial": {"T1": 319.5, "h2": 0.42, "T2": 309.5},
 }
 
 
 def run(lab, ticks, events):
-    sim = lab.sim("heater_mixer", SCATTERED | {"simulation.events": events}, SPEED)
+    sim = lab.sim("heater_mixer", TWO_ON_ONE_BUS | {"simulation.events": events}, SPEED)
     service = lab.serve(*sim.wired)
     while service.estimate(after=ticks, wait=10)["seq"] <= ticks:
         pass
@@ -50,7 +60,8 @@ def run(lab, ticks, events):
         assert 0.3 < (estimate["sensors"]["h2"]["value"] or 0.4) < 0.55
         assert estimate["held"] or estimate["inputs"] == pytest.approx({"I1": 35, "I2": 58})
     statuses = Counter((n, s["status"]) for e in history for n, s in e["sensors"].items())
-    print(len(history), "ticks:", dict(statuses))
+    qualities = Counter(estimate["quality"] for estimate in history)
+    print(len(history), "ticks:", dict(qualities), dict(statuses))
     return history, statuses
 
 

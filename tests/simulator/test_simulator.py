@@ -94,7 +94,7 @@ def test_mbpoll_reads_the_tanks_over_tcp():
 
 def test_the_simulated_tclab_has_the_firmwares_manners():
     with (
-        Bench(load_plant("tclab")) as bench,
+        Bench(load_plant("tclab", {"simulation.boot": 0})) as bench,
         serial.Serial(bench.places["board"], timeout=60) as port,
     ):
 
