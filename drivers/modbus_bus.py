@@ -19,14 +19,11 @@ from drivers.modbus_frames import READS, Refusal, Request, is_gateway_failure
 from drivers.modbus_gateway import GatewayQueue
 from drivers.readings import DeviceError, Silence
 from drivers.recovery import LONGEST_LAG, Recovery, State
+from drivers.round_trip import RoundTrip
 from drivers.transport import CHARACTER_BITS, Transport, WireError
 from drivers.turns import Turns
 from plant_configs.devices import Modbus, ModbusRtu
 
-# If a reply may be another request's, the right one follows it within this many round trips.
-_SECOND_REPLY_WITHIN = 1.5
-_SHORTEST_ROUND_TRIP = 0.004  # seconds; less than that is lost in the computer's own jitter
-_ROUND_TRIP_DECAY = 0.9  # per reply, so that one slow reply is remembered for a while
 _LONGEST_FRAME = 260  # bytes
 _BAD_CHECKSUM = "bad checksum; check termination and shielding"
 
@@ -42,7 +39,8 @@ class _Unit:
     missed_at: float = -math.inf
     finished_at: float = -math.inf
     last_reply: bytes = b""
-    round_trip: float = 0.0
+    last_reply_to: dict[bytes, bytes] = field(default_factory=dict)  # by RTU request
+    round_trip: RoundTrip = field(default_factory=RoundTrip)
 
 
 class ModbusBus:
@@ -88,17 +86,20 @@ class ModbusBus:
         exchange = self._ask(device, pdu)
         if exchange.spoilt or (exchange.replies and not is_gateway_failure(exchange.replies[0])):
             unit.recovery.answered()
-            return self._own_reply(device, exchange, idle)
+            return self._own_reply(device, exchange, idle) or self._read(device, pdu)
         unit.problem = self._describe_silence(device, exchange)
         self._await_late_reply(device, exchange)
         raise Silence(unit.problem)
 
-    def _own_reply(self, device: Modbus, exchange: Exchange, idle: float) -> bytes:
-        """Where the first reply may be a stray or a copy of the last, listen for a second."""
+    def _own_reply(self, device: Modbus, exchange: Exchange, idle: float) -> bytes | None:
+        """Where the first reply may be a stray or a copy of the last, listen for a second.
+
+        None if only asking again can tell, which cannot happen twice in a row.
+        """
         unit, now = self._units[device.id], self._transport.now()
         rtu = isinstance(device, ModbusRtu)
-        round_trip = max(unit.round_trip, _SHORTEST_ROUND_TRIP / self._transport.speed)
-        patience = min(_SECOND_REPLY_WITHIN * round_trip, _window(device, exchange.request))
+        window = _window(device, exchange.request)
+        patience = unit.round_trip.patience(window, self._transport.speed)
         may_be_copy = rtu and idle < patience and exchange.replies[:1] == [unit.last_reply]
         may_be_stray = unit.recovery.may_stray(exchange.sent) or (rtu and self._transport.resending)
         if may_be_copy or may_be_stray or exchange.spoilt:
@@ -108,6 +109,13 @@ class ModbusBus:
         if not replies:
             raise DeviceError(f"{self._place(device)}: {_BAD_CHECKSUM}")
         unit.last_reply = replies[-1]
+        if rtu:
+            changed = unit.last_reply_to.get(exchange.request.frame) != unit.last_reply
+            unit.last_reply_to[exchange.request.frame] = unit.last_reply
+            if may_be_copy and changed and len(replies) == 1:
+                # Two blocks have come to hold the same values, or else our reply was lost.
+                unit.recovery.may_have_missed(exchange.sent, window)
+                return None
         if may_be_copy and not may_be_stray:
             replies = replies[1:] or replies
         if len(set(replies)) > 1:
@@ -162,8 +170,7 @@ class ModbusBus:
         exchange.await_reply(served + _window(device, exchange.request))
         self._finish(device, exchange)
         if exchange.replies or exchange.spoilt:
-            took = unit.finished_at - exchange.sent
-            unit.round_trip = max(took, _ROUND_TRIP_DECAY * unit.round_trip)
+            unit.round_trip.note(unit.finished_at - exchange.sent)
         return exchange
 
     def _send(self, device: Modbus, pdu: ModbusPDU) -> Exchange:

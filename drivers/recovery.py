@@ -77,6 +77,10 @@ class Recovery:
         self.misses += 1
         self.owed += 1
 
+    def may_have_missed(self, sent: float, timeout: float) -> None:
+        """A request got a reply that may not have been its own."""
+        self._given_up_at = max(self._given_up_at, sent + OVERTAKING * timeout)
+
     def overheard(self, now: float) -> None:
         """A reply has come to one of the requests that were missed; nobody knows to which."""
         if self.state(now) is State.TRUSTED or not self.owed:

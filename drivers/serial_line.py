@@ -17,6 +17,7 @@ from drivers.line_text import (
 )
 from drivers.readings import DeviceError, Reading, Silence, to_number
 from drivers.recovery import Recovery, State
+from drivers.round_trip import RoundTrip
 from drivers.transport import Transport, WireError
 from drivers.turns import Turns
 from plant_configs.devices import LineChannel, SerialLine
@@ -65,6 +66,8 @@ class AnsweringBoard:
         self._excuses: dict[str, str] = {}  # by command: what the board says in place of a number
         self._missed_at = self._finished_at = -math.inf
         self._echoes = False
+        self._round_trip = RoundTrip()
+        self._last_line: str | None = None
 
     def ask(self, device: SerialLine, command: str, fits: Fits) -> str:
         """The line that fits, or what the board says in its place. Raises DeviceError."""
@@ -162,6 +165,13 @@ class AnsweringBoard:
         answer = _Answer(self._transport.send((command + device.newline).encode()))
         try:
             self._listen(command, fits, answer, answer.sent + device.timeout, writing)
+            patience = self._round_trip.patience(device.timeout, self._transport.speed)
+            follows_closely = answer.sent - self._finished_at < patience
+            if answer.line is not None:
+                self._round_trip.note(self._transport.now() - answer.sent)
+                if answer.line == self._last_line and follows_closely:  # it may be a copy
+                    self._listen(command, fits, answer, self._transport.now() + patience, writing)
+                self._last_line = answer.line
         except WireError:
             if answer.line is None and not answer.echoed:  # some hang up after each answer
                 raise

@@ -27,53 +27,15 @@ class Heard:
     at: float
 
 
-class SimulatedBus:
-    """`fault(unit, reply)` gives the replies that go out in place of a sound one."""
+class SimulatedPort:
+    """The host's end of a medium, in place of a serial port or socket."""
 
-    def __init__(self, units=1, baud=9600, turnaround=0.03, timeout=0.3, tcp=False):
-        self.now, self.heard, self.written, self.openings = 0.0, [], {}, 0
-        self.turnaround, self.tcp, self.echoes = turnaround, tcp, False
-        self.fault = lambda unit, reply: [reply]
-        self.character = 0 if tcp else 10 / baud
-        self.window = timeout if tcp else timeout + 15 * 11 / baud
-        self.medium = (
-            NetworkMedium(self._respond)
-            if tcp
-            else SerialMedium(self.character, True, self._respond)
-        )
+    def __init__(self, medium):
+        self.medium, self.now, self.openings, self.echoes = medium, 0.0, 0, False
         self._inbox = b""
-        place = {"driver": "modbus-rtu", "port": "simulated", "baud": baud}
-        if tcp:
-            place = {"driver": "modbus-tcp", "host": "simulated"}
-        channels = {name: {"address": address} for name, address in ADDRESSES.items()}
-        devices = [
-            TypeAdapter(Device).validate_python(
-                place | {"id": unit, "timeout": timeout, "channels": channels}
-            )
-            for unit in range(1, units + 1)
-        ]
-        bus = ModbusBus(Transport(devices[0], clock=lambda: self.now, connect=self._connect))
-        self.drivers = {device.id: ModbusDriver(device, bus) for device in devices}
 
-    def read(self, unit):
-        """Whether every channel was read. Fails on a value from another channel or poll."""
-        before, readings = len(self.heard), self.drivers[unit].read()
-        for name, reading in readings.items():
-            if reading.value is not None:
-                source = self.heard[int(reading.value)]
-                assert (source.unit, source.address) == (unit, ADDRESSES[name]), "wrong channel"
-                assert reading.value >= before, "from an earlier poll"
-        return all(reading.value is not None for reading in readings.values())
-
-    def poll(self, period, until):
-        """Poll as the service does. Gives each unit's times of a whole reading."""
-        times = {unit: [] for unit in self.drivers}
-        while self.now < until:
-            for unit in self.drivers:
-                if self.read(unit):
-                    times[unit].append(self.now)
-            self.sleep(period - self.now % period)
-        return times
+    def transport(self, device):
+        return Transport(device, clock=lambda: self.now, connect=self._connect)
 
     def sleep(self, seconds):
         self._run(self.now + seconds + CALL, lambda: False)
@@ -100,6 +62,54 @@ class SimulatedBus:
         while self.now < until and not done():
             self.now = max(self.now, min(self.medium.next_event(), until))
             self._inbox += b"".join(data for _, data in self.medium.advance(self.now))
+
+
+class SimulatedBus(SimulatedPort):
+    """`fault(unit, reply)` gives the replies that go out in place of a sound one."""
+
+    def __init__(self, units=1, baud=9600, turnaround=0.03, timeout=0.3, tcp=False):
+        self.heard, self.written = [], {}
+        self.turnaround, self.tcp = turnaround, tcp
+        self.fault = lambda unit, reply: [reply]
+        self.character = 0 if tcp else 10 / baud
+        self.window = timeout if tcp else timeout + 15 * 11 / baud
+        super().__init__(
+            NetworkMedium(self._respond)
+            if tcp
+            else SerialMedium(self.character, True, self._respond)
+        )
+        place = {"driver": "modbus-rtu", "port": "simulated", "baud": baud}
+        if tcp:
+            place = {"driver": "modbus-tcp", "host": "simulated"}
+        channels = {name: {"address": address} for name, address in ADDRESSES.items()}
+        devices = [
+            TypeAdapter(Device).validate_python(
+                place | {"id": unit, "timeout": timeout, "channels": channels}
+            )
+            for unit in range(1, units + 1)
+        ]
+        bus = ModbusBus(self.transport(devices[0]))
+        self.drivers = {device.id: ModbusDriver(device, bus) for device in devices}
+
+    def read(self, unit):
+        """Whether every channel was read. Fails on a value from another channel or poll."""
+        before, readings = len(self.heard), self.drivers[unit].read()
+        for name, reading in readings.items():
+            if reading.value is not None:
+                source = self.heard[int(reading.value)]
+                assert (source.unit, source.address) == (unit, ADDRESSES[name]), "wrong channel"
+                assert reading.value >= before, "from an earlier poll"
+        return all(reading.value is not None for reading in readings.values())
+
+    def poll(self, period, until):
+        """Poll as the service does. Gives each unit's times of a whole reading."""
+        times = {unit: [] for unit in self.drivers}
+        while self.now < until:
+            for unit in self.drivers:
+                if self.read(unit):
+                    times[unit].append(self.now)
+            self.sleep(period - self.now % period)
+        return times
 
     def _respond(self, peer, request):
         body = request[6:] if self.tcp else request[:-2]

@@ -107,6 +107,16 @@ def test_two_late_replies_in_a_row_reach_no_other_channel(first, second):
     assert bus.poll(period=0.05, until=8)[1][-1] > 7.5
 
 
+def test_a_doubled_reply_does_not_stand_in_for_a_lost_one():
+    def fault(unit, reply):
+        copy = replace(reply, turnaround=0.02)
+        return {3: [reply, copy], 4: []}.get(len(bus.heard), [reply])
+
+    bus = SimulatedBus()
+    bus.fault = fault
+    assert len(bus.poll(period=1, until=3)[1]) == 3
+
+
 class Faults:
     """What may happen to a reply. Each gives the frames that go out in its place."""
 
