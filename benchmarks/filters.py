@@ -1,4 +1,8 @@
-"""The estimators against their peers, which must reach the same estimates."""
+"""The estimators against their peers, which must reach the same estimates.
+
+The peers add a fixed Q at each step, so they are checked against ours with discrete process
+noise. What is timed is our default, which integrates the noise.
+"""
 
 import ctypes
 import subprocess
@@ -14,6 +18,10 @@ from benchmarks.timing import Rows, fastest
 from estimators.records import Array
 from plant_configs.loader import overridden
 from softsense import Estimator, FilterState, Plant, Sample, compiled, simulate
+
+
+def like_the_peers(plant: Plant) -> Plant:
+    return overridden(plant, {"process_noise": "discrete"})
 
 
 def logged(plant: Plant, steps: int) -> tuple[Array, Array]:
@@ -73,9 +81,11 @@ def steps() -> Rows:
                 peers.with_filterpy(peers.heater(tuned=True)), rows
             )
             others["do-mpc"] = partial(peers.with_do_mpc(problem), rows)
-        for theirs in (native().mean, *(other() for other in others.values())):
-            np.testing.assert_allclose(plain().mean, theirs, rtol=1e-9)
-        took = fastest({"no compiler": plain, "compiled": native, **others})
+        discrete = stepping(Estimator(like_the_peers(problem.plant)), table)
+        np.testing.assert_allclose(plain().mean, native().mean, rtol=1e-9)
+        for other in others.values():
+            np.testing.assert_allclose(discrete().mean, other(), rtol=1e-9)
+        took = fastest({"no compiler": plain, "compiled": native, "discrete": discrete, **others})
         cases = [("no compiler", "FilterPy", targets[0])]
         if n == 4:
             cases += [("no compiler", "hand-tuned FilterPy", 12), ("no compiler", "do-mpc", 100)]
@@ -85,6 +95,9 @@ def steps() -> Rows:
             ratio = took[peer] / took[ours]
             measured = f"{ratio:.1f}x ({took[ours] * 1e3:.1f} against {took[peer] * 1e3:.0f} us)"
             yield f"EKF step, {n} states, {ours}", f"{target}x {peer}", measured, ratio >= target
+        ratio = took["no compiler"] / took["discrete"]
+        limit = "at most 1.5x the time with discrete noise"
+        yield f"EKF step, {n} states, no compiler", limit, f"{ratio:.2f}x", ratio <= 1.5
 
 
 def batch() -> Rows:
@@ -103,8 +116,10 @@ def batch() -> Rows:
     took = fastest(
         {"ours": ours, "C": lambda: by_hand(rows.ctypes.data, count, out.ctypes.data), "JAX": jax}
     )
+    discrete = compiled(like_the_peers(problem.plant))
+    final, _ = discrete.run(discrete.initial_state(), table)
     for theirs in (out[-1, :4], jax()):
-        np.testing.assert_allclose(ours()[0].mean, theirs, rtol=1e-9)
+        np.testing.assert_allclose(final.mean, theirs, rtol=1e-9)
     each = {name: f"{seconds / count * 1e6:.2f}" for name, seconds in took.items()}
     for peer, target, limit in (
         ("C", "at most 4x the time of hand-written C", 4),
@@ -118,7 +133,8 @@ def batch() -> Rows:
 def moving_horizon() -> Rows:
     problem, start, count = peers.heater(), 600, 300
     settings = {"estimator.kind": "mhe", "estimator.horizon": peers.HORIZON}
-    estimator = Estimator(overridden(problem.plant, settings))
+    plant = overridden(problem.plant, settings)
+    estimator = Estimator(like_the_peers(plant))
     table, rows = logged(problem.plant, start + count)
     states = [estimator.initial_state()]
     for sample in table:
@@ -128,7 +144,7 @@ def moving_horizon() -> Rows:
         np.column_stack([state.mean, np.linalg.inv(state.covariance)])
         for state in states[-count - peers.HORIZON : -peers.HORIZON]
     ]
-    ours = partial(estimator.run, settled, table[start + 1 :])
+    ours = partial(Estimator(plant).run, settled, table[start + 1 :])
     theirs = partial(peers.with_do_mpc_mhe(problem, settled.mean, arrivals), rows[start:])
     sd = np.sqrt(np.diag(final.covariance))
     np.testing.assert_array_less(abs(final.mean - theirs()), 1e-5 * sd)

@@ -13,6 +13,9 @@ import numpy as np
 from plant_configs.loader import build_plant
 from softsense import Estimator, Plant, Sample, analyse, fit, load_plant, place, replay, simulate
 
+PER_STEP: dict[str, Any] = {"process_noise": "discrete"}
+"""For a source that adds a fixed Q at each step."""
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -74,7 +77,7 @@ def heater_mixer() -> Iterator[Figure]:
 def quadruple_tank() -> Iterator[Figure]:
     levels = {"h1": 12.4, "h2": 12.7, "h3": 1.8, "h4": 1.4}
     settings: dict[str, Any] = {"period": 5, "estimator": {"kind": "kf", "operating_point": levels}}
-    settings |= {f"states.{name}.noise": (0.01 / 5) ** 0.5 for name in levels}
+    settings |= PER_STEP | {f"states.{name}.noise": (0.01 / 5) ** 0.5 for name in levels}
     settings["measurements"] = {f"y{i}": {"equals": f"h{i} / 2", "noise": 0.1} for i in (1, 2)}
     found = analyse(plant := load_plant("quadruple_tank", settings | {"devices": {}}))
     Phi = [[0.9233, 0, 0.1813, 0], [0, 0.9462, 0, 0.1493], [0, 0, 0.8112, 0], [0, 0, 0, 0.8465]]
@@ -141,7 +144,8 @@ def tubular_reactor() -> Iterator[Figure]:
 
 
 def liquid_tank() -> Iterator[Figure]:
-    yield Figure("gain", analyse(load_plant("liquid_tank")).gain.ravel(), [0.9903, -0.0099], 1e-4)
+    gain = analyse(load_plant("liquid_tank", PER_STEP)).gain.ravel()
+    yield Figure("gain", gain, [0.9903, -0.0099], 1e-4)
     chains: list[Any] = [([[1, a], [0, 1]], f"{c}*x1") for a, c in ((0.1, 2), (0, 2), (0.1, 0))]
     ranks = [analyse(linear_plant(Phi, sensor, 1)).rank for Phi, sensor in chains]
     yield Figure("rank with a c not 0, a = 0, c = 0", ranks, [2, 1, 0], 0)
@@ -181,13 +185,13 @@ def batch_reactor() -> Iterator[Figure]:
         "sd 0.5, 0.05, 4": unbounded | {"states.B.sd": 0.05, "states.C.sd": 4},
         "sd 0.5, 0.5, 0.5 with bounds": {},
     }
-    plant = load_plant("batch_reactor", unbounded)
+    plant = load_plant("batch_reactor", PER_STEP | unbounded)
     logs = [simulate(plant, 1800, seed) for seed in range(1000)]
     expected = [(155, 35, 0.3331, 0.015), (1000, 0, 0.0468, 2e-4), (1000, 0, 0.048, 1e-3)]
     for (label, settings), (count, slack, mse, margin) in zip(
         designs.items(), expected, strict=True
     ):
-        estimator = Estimator(load_plant("batch_reactor", settings))
+        estimator = Estimator(load_plant("batch_reactor", PER_STEP | settings))
         errors = []
         for log in logs:
             log["y"][0] = np.nan

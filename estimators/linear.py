@@ -1,5 +1,6 @@
 """A model about its operating point: the steady state, the Jacobians, and their sampled form."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -66,8 +67,33 @@ class Linear:
         """Q over one period, and R."""
         plant, G = self.model.plant, self.sampled[2]
         noise = Noise.of(plant, ca.DM(noise_sizes(plant)))
-        Q = noise.wander.full() * plant.period + G @ noise.disturbances.full() @ G.T
+        integrated = np.array([name in plant.integrated_noise for name in plant.estimated])
+        W = noise.wander.full() * np.outer(integrated, integrated)
+        Q = (noise.wander.full() - W) * plant.period + G @ noise.disturbances.full() @ G.T
+        if W.any():
+            Q += _van_loan(self.A * plant.period, W * plant.period)
         return Q, noise.sensors.full()
+
+
+def _van_loan(A: Array, W: Array) -> Array:
+    """The integral of exp(A s) W exp(A s)' from 0 to 1, by Van Loan's block exponential.
+
+    That holds exp(-A), which overflows for a stiff plant. So it is taken over a short step,
+    which is then doubled. Balancing keeps the states' units out of it.
+    """
+    from scipy.linalg import expm, matrix_balance
+
+    n = len(A)
+    unit = matrix_balance(A, permute=False, separate=True)[1][0]
+    A, W = A * unit / unit[:, None], W / np.outer(unit, unit)
+    size = abs(W).max()
+    doublings = math.ceil(math.log2(max(float(np.linalg.norm(A, 1)), 1)))
+    blocks = expm(np.block([[-A, W / size], [np.zeros((n, n)), A.T]]) / 2.0**doublings)
+    Phi = blocks[n:, n:].T
+    Q = Phi @ blocks[:n, n:]
+    for _ in range(doublings):
+        Phi, Q = Phi @ Phi, Phi @ Q @ Phi.T + Q
+    return np.asarray((Q + Q.T) / 2 * size * np.outer(unit, unit))
 
 
 def linearise(model: Model) -> Linear:

@@ -1,9 +1,8 @@
 """Moving-horizon estimation: the most probable path through the last samples, within bounds.
 
 It rides on the EKF, which judges the readings, keeps the covariance and is the fallback. The
-filter's state just before the window is the arrival cost. Each Gauss-Newton round linearises
-along the path, conditions the Gaussian over the whole path on all readings, and projects it
-onto the bounds. No covariance is inverted, so states without noise need no special care.
+filter's state just before the window is the arrival cost. Its states within the window are
+where `best_path` starts from.
 """
 
 from collections.abc import Callable
@@ -11,27 +10,26 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
+from estimators.best_path import Linearised, best_path
 from estimators.filter import Filter
 from estimators.ladder import Ladder
 from estimators.noise import Noise, noise_sizes
 from estimators.records import NOTICES, STATUSES, Array, width
-from estimators.recovery import project
 from estimators.time_update import build_transition
 from estimators.triangles import unfold
-
-_SETTLED = 1e-2  # standard deviations; the round after that would move far less again
 
 
 class MovingHorizon:
     """Its state is the EKF's, and then a window of the last ones, each with what it fused."""
 
     def __init__(self, ekf: Filter) -> None:
+        from scipy.linalg.lapack import dtrtri  # a service with an EKF does without SciPy
+
+        self._invert_triangle = dtrtri
         self._ekf, self._layout, plant = ekf, ekf.layout, ekf.model.plant
         self._settings, self._parts = plant.estimator, ekf.layout.state
         self._head = width(self._parts)
-        slots = plant.estimator.horizon + 1
-        n = ekf.layout.order
-        self._slots, self._unit = slots, np.eye(slots * n)
+        self._slots = slots = plant.estimator.horizon + 1
         self._bounds = [np.tile(bound, slots) for bound in ekf.bounds]
         sensors = Noise.of(plant, ca.DM(noise_sizes(plant))).sensors.full()
         self._R = np.kron(np.eye(slots - 1), sensors)
@@ -79,8 +77,8 @@ class MovingHorizon:
             for j in range(1, N + 1)
         ]
         h = ca.vertcat(*(y for y, _ in read))
-        H = ca.diagcat(*(H for _, H in read))
         n = model.order
+        H = ca.diagcat(ca.MX(0, n), *(H for _, H in read))
         Phi, Q = (ca.diagcat(*ca.horzsplit(blocks, n)) for blocks in motion[1:])
         # Unlike the largest error, this mean of high order lets no NaN pass.
         error = ca.sum2(errors**16) ** (1 / 16)
@@ -91,30 +89,26 @@ class MovingHorizon:
     def _solve(self, window: Array, late: Callable[[], bool]) -> Array | None:
         """The newest state of the best path."""
         rows, mean, n = window.copy(), self._parts["mean"], self._layout.order
-        arrival, y = rows[0, mean].copy(), rows[1:, self._head :].ravel()
-        known, size = np.isfinite(y), rows[:, mean].size
-        R = self._R[known][:, known]
-        sources, chain = np.zeros((size, size)), np.eye(size)
-        sources[:n, :n] = unfold(rows[0, self._parts["covariance"]], n)
-        for _ in range(self._settings.iterations):
+        start, y = rows[:, mean].flatten(), rows[1:, self._head :].ravel()
+        known, size = np.isfinite(y), len(start)
+        arrival_covariance = unfold(rows[0, self._parts["covariance"]], n)
+
+        def linearise(path: Array) -> Linearised | None:
+            rows[:, mean] = path.reshape(-1, n)
             if late() or (kernel := self._ladder.climb(rows.tobytes())) is None:
                 return None
             ends, Phi, Q, h, H = map(np.frombuffer, kernel.results[:5])
-            path, H = rows[:, mean].ravel(), H.reshape(-1, size - n)[known]
-            chain[n:, :-n] = self._unit[n:, :-n] - Phi.reshape(size - n, -1)
-            sources[n:, n:] = Q.reshape(size - n, -1)
-            try:
-                spread = np.linalg.inv(chain)
-                shift = spread @ (np.concatenate([arrival, ends]) - path)
-                P = spread @ sources @ spread.T
-                PHt = P[:, n:] @ H.T
-                K = np.linalg.solve(H @ PHt[n:] + R, PHt.T).T
-                best = path + shift + K @ ((y - h)[known] - H @ shift[n:])
-                P += np.diag(1e-12 * np.diag(P)) - K @ PHt.T
-                best = project(best, P, *self._bounds)
-            except np.linalg.LinAlgError:
-                return None
-            rows[:, mean] = best.reshape(-1, n)
-            if (abs(best - path) <= _SETTLED * np.sqrt(np.diag(P)) + 1e-12 * abs(best)).all():
-                return rows[-1, mean]
-        return None
+            chain, S = np.eye(size), np.zeros((size, size))
+            chain[n:, :-n] -= Phi.reshape(size - n, -1)
+            S[:n, :n], S[n:, n:] = arrival_covariance, Q.reshape(size - n, -1)
+            defect = np.concatenate([start[:n], ends]) - path
+            transition, _ = self._invert_triangle(chain, lower=True, unitdiag=True)
+            residual, H = (y - h)[known], H.reshape(-1, size)[known]
+            return Linearised(path, defect, transition, S, residual, H)
+
+        R = self._R[known][:, known]
+        try:
+            path = best_path(start, linearise, R, self._bounds, self._settings.iterations)
+        except np.linalg.LinAlgError:
+            return None
+        return None if path is None else path[-n:]

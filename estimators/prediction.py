@@ -157,7 +157,9 @@ class Predictor:
         def whole(S: ca.MX) -> ca.MX:
             return ca.vertcat(S, unit)[order, :]
 
-        x, Phi, _, error = flow(model, steps)(carry[:n], before, dt, 1e-3 * model.spread)
+        noiseless = (ca.DM(n, n), 1)
+        carried = flow(model, steps)(carry[:n], before, dt, 1e-3 * model.spread, *noiseless)
+        x, Phi, *_, error = carried
         S = Phi[moving, :] @ whole(ca.reshape(carry[n:], -1, n))
         if not model.plant.estimator.linearises:  # a bound holds a state, as in the simulator
             low, high = model.bounds

@@ -3,9 +3,11 @@
 import math
 
 import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
 
 from estimators.ekf import Motion
-from estimators.integration import flow, has_fixed_step
+from estimators.integration import STIFF, curtailed, flow, has_fixed_step
 from estimators.model import Model, Symbol
 from estimators.noise import Noise, noise_sizes
 from estimators.records import Layout, width
@@ -13,6 +15,7 @@ from estimators.symbolic_rows import split, unfold_symbols, unrolled
 
 DRIFT_PERIODS = 10_000
 """A parameter that no sensor can see stops gaining variance after this much drift."""
+_LONG_GAP = 10  # periods
 
 
 def goes_by_periods(model: Model) -> bool:
@@ -48,10 +51,19 @@ def time_update(
     periods = ca.floor(position + 0.5)
     if model.plant.discrete:
         dt, lead = periods * period, position - periods
-    Q = _wander(model, variance, noise.wander, dt)
-    end, Phi, G, error = flow(model, steps)(
-        old["mean"], old["inputs"], dt, ca.sqrt(variance + ca.diag(Q))
+    lasts = _drifting_share(model, variance, noise.wander, dt)
+    unmoved = curtailed(noise.wander, lasts) * dt  # what a plant that stood still would gather
+    integrated = np.array([name in model.plant.integrated_noise for name in model.plant.estimated])
+    W = _among(noise.wander, integrated)
+    end, Phi, G, Q, error = flow(model, steps, W.sparsity())(
+        old["mean"], old["inputs"], dt, ca.sqrt(variance + ca.diag(unmoved)), W, lasts
     )
+    Q += _among(unmoved, ~integrated)
+    if integrated.any() and steps != STIFF and _capped(model):
+        # Over a long gap it matters when a drift stops, which only the implicit solver follows.
+        shares = lasts[_capped(model)]
+        stops_midway = ca.sum1((shares < 1) * (shares * dt > _LONG_GAP * period))
+        error += 2 * stops_midway
     if len(model.calm):
         # G grows with dt, so over a part of a period this gives that part of the variance.
         Q += G @ noise.disturbances @ G.T * (period / ca.fmax(dt, 1e-9 * period))
@@ -60,16 +72,23 @@ def time_update(
     return Motion(steps, old["inputs"], dt, end, Phi), Q, lead, error
 
 
-def _wander(model: Model, variance: Symbol, wander: Symbol, dt: Symbol) -> Symbol:
-    """What noise and drift add in the interval. A parameter's variance stops at its ceiling."""
-    plant = model.plant
-    capped = [i for i, name in enumerate(plant.estimated) if name not in plant.motions]
-    if not capped:
-        return wander * dt
-    rate = ca.densify(ca.diag(wander))[capped]
-    ceiling = model.initial_sd[capped] ** 2 + rate * DRIFT_PERIODS * plant.period
-    seconds: Symbol = ca.repmat(dt, model.order, 1)
-    seconds[capped] = ca.fmin(dt, ca.fmax(ceiling - variance[capped], 0) / ca.fmax(rate, 1e-300))
-    if wander.sparsity().is_diag():
-        return wander * ca.diag(seconds)
-    return ca.diag(ca.sqrt(seconds)) @ wander @ ca.diag(ca.sqrt(seconds))
+def _capped(model: Model) -> list[int]:
+    """The parameters whose variance has a ceiling."""
+    return [i for i, name in enumerate(model.plant.estimated) if name not in model.plant.motions]
+
+
+def _drifting_share(model: Model, variance: Symbol, wander: Symbol, dt: Symbol) -> Symbol:
+    """For each state, the share of dt that passes before its variance is at its ceiling."""
+    lasts = ca.MX.ones(model.order)
+    if capped := _capped(model):
+        rate = ca.densify(ca.diag(wander))[capped]
+        ceiling = model.initial_sd[capped] ** 2 + rate * DRIFT_PERIODS * model.plant.period
+        room, gain = ca.fmax(ceiling - variance[capped], 0), rate * dt
+        lasts[capped] = ca.if_else(gain > room, room / gain, 1)
+    return lasts
+
+
+def _among(covariance: Symbol, chosen: NDArray[np.bool]) -> Symbol:
+    """With the rows and columns of the others left empty."""
+    pattern = ca.sparsify(ca.DM(np.outer(chosen, chosen).astype(float))).sparsity()
+    return ca.project(covariance, covariance.sparsity() * pattern)

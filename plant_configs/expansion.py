@@ -9,7 +9,7 @@ from typing import Any
 from plant_configs.errors import KeyProblem, unknown
 from plant_configs.expressions import Expression, parse
 from plant_configs.profiles import cell_means, in_cells
-from plant_configs.schema import Parameter, Plant, State, Wandering
+from plant_configs.schema import Parameter, Plant, ReadingState, Wandering
 
 # A state that is only a reading doubts its past this many times more than its sensor.
 _FORGETFULNESS = 1e7
@@ -108,7 +108,7 @@ def _with_readings(plant: Plant) -> Plant:
     for name, sensor in plant.measurements.items():
         if name in loose and sensor.equals is None:
             doubt = _FORGETFULNESS * sensor.noise
-            states[name] = State.model_construct(
+            states[name] = ReadingState.model_construct(
                 **{"next": parse(name)} if plant.discrete else {"rate": parse("0")},  # type: ignore[arg-type]
                 initial=sensor.clip(1.0),
                 sd=doubt,

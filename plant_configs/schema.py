@@ -1,10 +1,9 @@
 """The plant file's tables, one class each. `references` checks how they fit together."""
 
-import hashlib
 from collections.abc import Mapping
 from functools import cached_property
 from graphlib import TopologicalSorter
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, PrivateAttr, model_validator
 
@@ -26,10 +25,12 @@ from plant_configs.fields import (
     shorthand,
 )
 from plant_configs.filtering import Covariances, EstimatorSettings
+from plant_configs.fingerprint import fingerprint
 from plant_configs.scenario import Scenario
 
 FORMAT = 1
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
+ProcessNoise = Literal["continuous", "discrete"]
 
 
 class Limits(Table):
@@ -125,6 +126,10 @@ class State(Quantity):
         return self
 
 
+class ReadingState(State):
+    """A state that only stands for a sensor. Its noise is no motion: it forgets the last value."""
+
+
 def initial_sd(quantity: State | Parameter) -> float:
     """Left unsaid, the doubt is half of the value, or 1 around zero."""
     return (abs(quantity.initial) / 2 or 1.0) if quantity.sd is None else quantity.sd
@@ -167,6 +172,7 @@ class Plant(Table):
     period: Annotated[float, Field(ge=0.001, le=86_400)]
     time_unit: Literal["s", "min", "h"] = "s"
     integrator: Literal["auto", "euler"] = "auto"
+    process_noise: ProcessNoise = "continuous"
     cells: Annotated[int, Field(ge=1, le=1000)] = 10
     parameters: dict[Name, Annotated[Parameter, shorthand("value")]] = {}
     inputs: dict[Name, Input] = {}
@@ -205,6 +211,13 @@ class Plant(Table):
             for name, parameter in self.parameters.items()
             if parameter.trend
         }
+
+    @cached_property
+    def integrated_noise(self) -> frozenset[str]:
+        """Of `estimated`, those whose noise acts all through a step and not just at its end."""
+        if self.discrete or self.integrator == "euler" or self.process_noise == "discrete":
+            return frozenset()
+        return frozenset(n for n, e in self.estimated.items() if not isinstance(e, ReadingState))
 
     @property
     def seconds_per_unit(self) -> float:
@@ -251,15 +264,13 @@ class Plant(Table):
         return self.inputs[name].clip(0.0) if safe is None else safe
 
     def fingerprint(self) -> str:
-        """Equal for two plants exactly when their filters compute alike."""
-        decor = {"__all__": {"about", "unit", "alarm", "valid"}}
-        tables = ("parameters", "inputs", "states", "measurements", "outputs")
-        ignored: dict[str, Any] = dict.fromkeys(("name", "title", "devices", "simulation"), True)
-        # Defaults are left out, so that a key added to the schema changes no fingerprint.
-        text = self.model_dump_json(
-            exclude=ignored | dict.fromkeys(tables, decor), exclude_defaults=True
-        )
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+        """Equal for two plants whose filters compute alike, however their files are spelt."""
+        return fingerprint(self)
+
+    def with_either_noise(self) -> dict[str, Self]:
+        """By fingerprint: with each `process_noise`. These can go on from each other's states."""
+        both = (self.changed(process_noise=kind) for kind in get_args(ProcessNoise))
+        return {plant.fingerprint(): plant for plant in both}
 
     def unit_of(self, name: str) -> str:
         """A sensor that only names a state has that state's unit."""

@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from estimators.records import Estimate, Layout, Published
+from plant_configs.errors import InputError
+from plant_configs.fingerprint import VERSION
+from plant_configs.loader import build_plant
 from service.journal import Tick, check_format, is_damage
 
 LAST = 2**63 - 1
@@ -56,6 +59,19 @@ def _layout(text: str) -> Layout:
     values = (value | {"valid": tuple(map(tuple, value["valid"]))} for value in saved["values"])
     published = tuple(Published(**value) for value in values)
     return Layout(published, tuple(saved["inputs"]), tuple(saved["sensors"]))
+
+
+@lru_cache(maxsize=256)
+def _upgraded(fingerprint: str, plant: str) -> str:
+    """Today's fingerprint for a run of the first release, from the plant file stored with it.
+
+    That release had only discrete process noise.
+    """
+    try:
+        tables = json.loads(plant) | {"process_noise": "discrete", "devices": {}, "simulation": {}}
+        return build_plant(tables, "the journal").fingerprint()
+    except (InputError, ValueError, TypeError):  # then no plant of today is that run's
+        return fingerprint
 
 
 class JournalReader:
@@ -116,9 +132,9 @@ class JournalReader:
 
     def steps(self, after: int = 0, limit: int = 1000) -> list[Step]:
         where = "seq > ? ORDER BY seq LIMIT ?"
-        return [
-            Step(*row) for row in self._select(", run, samples, state, origin", where, after, limit)
-        ]
+        rows = self._select(", run, samples, state, origin", where, after, limit)
+        runs = {run: self._fingerprint(run, saved) for saved, run in {row[1:3] for row in rows}}
+        return [Step(tick, runs[run], run, *rest) for tick, _, run, *rest in rows]
 
     def stretches(self) -> Iterator[list[Step]]:
         """All steps, in short lists that each have one layout."""
@@ -130,7 +146,7 @@ class JournalReader:
             after = steps[-1].tick.seq
 
     def fingerprints(self) -> set[str]:
-        return {fingerprint for (fingerprint,) in self.query("SELECT fingerprint FROM runs")}
+        return {self._fingerprint(*row) for row in self.query("SELECT id, fingerprint FROM runs")}
 
     def newest(self) -> Step | None:
         return next(iter(self.steps(self.extent()[1] - 1, 1)), None)
@@ -156,6 +172,12 @@ class JournalReader:
     def counter(self, name: str) -> int:
         rows = self.query("SELECT value FROM counters WHERE name = ?", name)
         return int(rows[0][0]) if rows else 0
+
+    def _fingerprint(self, run: int, saved: str) -> str:
+        if not saved.startswith(VERSION):
+            for (plant,) in self.query("SELECT plant FROM runs WHERE id = ?", run):
+                return _upgraded(saved, plant)
+        return saved
 
     def _select(self, more: str, where: str, *arguments: object) -> list[tuple[Any, ...]]:
         """For each row: its Tick, its run's fingerprint, and the `more` columns."""

@@ -36,7 +36,7 @@ class LabResults:
         self._recorder, self._journal, self._send = recorder, journal, send
         self._estimator, self._reader = recorder.estimator, JournalReader(journal.path)
         self._layout = recorder.layout
-        self._fingerprint = recorder.estimator.plant.fingerprint()
+        self._fingerprints = set(recorder.estimator.plant.with_either_noise())
         self.jobs: deque[_Job] = deque()
 
     def take(self, command: Command) -> None:
@@ -128,7 +128,7 @@ class LabResults:
     def _require_ours(self, step: Step | None, seq: int) -> None:
         if step is None or step.tick.seq != seq:
             raise Refused(422, "time: too old; the journal no longer reaches back to it")
-        if step.fingerprint != self._fingerprint:
+        if step.fingerprint not in self._fingerprints:
             raise Refused(422, "time: too old; the plant's model has changed since then")
 
     def _through(

@@ -34,7 +34,8 @@ class Recorder:
             return
         away = max(time.time() - last.tick.stamp / 1e9, 0)
         self._epoch = time.monotonic() - away - last.tick.estimate.time / self.speed
-        if last.fingerprint == plant.fingerprint():
+        resumed = last.fingerprint in plant.with_either_noise()
+        if resumed:
             sql = "SELECT revised FROM results WHERE seq > ? ORDER BY id"
             *_, (newest,) = [(last.state,), *reader.query(sql, last.tick.seq)]
             state = self.estimator.restore(newest)
@@ -46,7 +47,7 @@ class Recorder:
             log.info("%s: resumed after seq %d, %.1f s away", plant.name, last.tick.seq, away)
         else:
             log.warning("%s: the model has changed, so the filter starts afresh", plant.name)
-        self._journal.note("restart", away=away, resumed=last.fingerprint == plant.fingerprint())
+        self._journal.note("restart", away=away, resumed=resumed)
 
     @property
     def unstored(self) -> bytes:

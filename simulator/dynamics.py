@@ -1,17 +1,21 @@
 """The file's equations under SciPy's integrator, which no estimator uses."""
 
 import threading
+from collections.abc import Callable
 
+import casadi as ca
 import numpy as np
 from scipy.integrate import odeint
 
 from estimators.kernel import Kernel
-from estimators.model import equations, function, named_symbols
+from estimators.model import Symbol, column, equations, function, named_symbols
 from estimators.records import Array
 from plant_configs.expansion import simulated
 from plant_configs.schema import Output, Plant
+from simulator.white_noise import TERMS, integrals, pieces
 
 _LSODA = threading.Lock()  # not re-entrant in every SciPy
+_BESIDE_NOISE = 1e-4  # an error is negligible at this share of what the noise does meanwhile
 
 
 class Dynamics:
@@ -24,36 +28,89 @@ class Dynamics:
         vector, symbols = named_symbols(self.names)
         wanted = {name: Output(equals=expression) for name, expression in self.truth.items()}
         motions, readings, truth = equations(true.changed(outputs=wanted), symbols)
-        self._rate = Kernel(function("rate", [vector], [motions]))
         self._observe = Kernel(function("observe", [vector], [readings, truth]))
-        self._vector = np.frombuffer(self._rate.arguments[0])
-        self._slope = np.frombuffer(self._rate.results[0])
+        self._motion = Kernel(function("motion", [vector], [motions]))
 
-    def carry(self, vector: Array, seconds: float) -> Array:
-        """The states after that time; not finite if there is no solution."""
-        n = len(self._slope)
-        self._vector[:] = vector
-        if self.plant.discrete or self.plant.integrator == "euler" or not n:
-            self._rate.attempt()
-            return self._slope.copy() if self.plant.discrete else vector[:n] + seconds * self._slope
-        states, slope, evaluate = self._vector[:n], self._slope, self._rate.attempt
+        self.moving = list(true.motions)
+        """What `carry` may change: the states, and the parameters that have a trend or drift."""
+        if true.simulation.drift:
+            self.moving += [name for name in true.estimated if name not in true.motions]
+        self.places = np.array([self.names.index(name) for name in self.moving], int)
+        self._rate, self._jacobian = self._shaken_rate()
 
-        def rate(x: Array, _: float) -> Array:
-            states[:] = x
+    def _shaken_rate(self) -> tuple[Kernel, Kernel]:
+        """(y, time, vector, length, terms) -> the rate of y; and vector -> the plant's Jacobian.
+
+        y is `moving` less the integral of the noise, which is smoother and so quicker to solve.
+        """
+        n, places, motion = len(self.moving), self.places.tolist(), self._motion.function
+        y, vector = ca.SX.sym("y", n), ca.SX.sym("vector", len(self.names))
+        time, length, terms = ca.SX.sym("time"), ca.SX.sym("length"), ca.SX.sym("terms", TERMS, n)
+
+        def rate(at: Symbol) -> Symbol:
+            return column([motion(at), ca.SX(n - motion.numel_out(0), 1)])
+
+        x = y + length * terms.T @ ca.vertcat(*integrals(time / length))
+        now = ca.SX(vector)
+        for i, name in enumerate(self.moving):
+            # Noise must not show the equations a value past a bound, where they may have none.
+            low, high = self.plant.estimated[name].bounds
+            inside = ca.fmin(ca.fmax(x[i], low), high)
+            now[places[i]] = ca.if_else(terms[0, i] != 0, inside, x[i])
+        jacobian = ca.densify(ca.jacobian(rate(vector), vector[places]))
+        return (
+            Kernel(function("rate", [y, time, vector, length, terms], [rate(now)])),
+            Kernel(function("jacobian", [vector], [jacobian])),
+        )
+
+    def carry(
+        self, vector: Array, seconds: float, noise: Callable[[float], Array] | None = None
+    ) -> Array:
+        """`moving` after that time; not finite if there is no solution.
+
+        `noise` draws the terms of the white noise on their rates, for a piece of that length.
+        """
+        x: Array = vector[self.places]
+        if self.plant.discrete or self.plant.integrator == "euler" or not len(x):
+            self._motion.arguments[0][:] = vector.tobytes()
+            self._motion.attempt()
+            motion = np.frombuffer(self._motion.results[0])
+            n = len(motion)
+            x[:n] = motion if self.plant.discrete else x[:n] + seconds * motion
+            return x
+        self._rate.arguments[2][:] = vector.tobytes()
+        if noise is None:
+            return self._integrate(x, seconds, np.zeros((len(x), TERMS)))
+        self._jacobian.arguments[0][:] = vector.tobytes()
+        self._jacobian.attempt()
+        jacobian = np.frombuffer(self._jacobian.results[0]).reshape(len(x), -1).T
+        for length in pieces(jacobian, seconds):
+            x = self._integrate(x, length, noise(length))
+        return x
+
+    def _integrate(self, start: Array, seconds: float, terms: Array) -> Array:
+        arguments, evaluate = self._rate.arguments, self._rate.attempt
+        states, time = np.frombuffer(arguments[0]), arguments[1].cast("d")
+        slope = np.frombuffer(self._rate.results[0])
+        arguments[3].cast("d")[0], arguments[4][:] = seconds, terms.tobytes()
+
+        def rate(y: Array, now: float) -> Array:
+            states[:], time[0] = y, now
             evaluate()
             return slope
 
         with _LSODA:
             path, info = odeint(
                 rate,
-                vector[:n],
+                start,
                 [0, seconds],
                 rtol=1e-9,
-                atol=1e-12,
+                atol=1e-12 + _BESIDE_NOISE * seconds * abs(terms).max(axis=1),
                 mxstep=50_000,
                 full_output=True,
             )
-        return path[-1] if info["tcur"][-1] >= seconds else np.full(n, np.nan)
+        solved = info["tcur"][-1] >= seconds
+        return path[-1] + seconds * terms[:, 0] if solved else np.full(len(start), np.nan)
 
     def observe(self, vector: Array) -> tuple[Array, Array]:
         """Noise-free readings, and the truth."""

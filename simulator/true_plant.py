@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from plant_configs.errors import InputError
 from plant_configs.filtering import Covariance
 from plant_configs.scenario import Signal
 from simulator.dynamics import Dynamics
+from simulator.white_noise import draw
 
 
 class TruePlant:
@@ -26,13 +28,16 @@ class TruePlant:
         self._index = {name: i for i, name in enumerate(dynamics.names)}
         start = plant.initial_values() | scenario.parameters | scenario.initial
         self._vector = np.array([start[name] for name in dynamics.names])
-        wandering = plant.estimated if scenario.drift else plant.states
+        moving = {name: plant.estimated[name] for name in dynamics.moving}
         sizes = {
-            n: e.noise * (scenario.noise or n not in plant.states) for n, e in wandering.items()
+            name: entry.noise * (scenario.noise if name in plant.states else scenario.drift)
+            for name, entry in moving.items()
         }
-        self._wandering = [self._index[name] for name in wandering]
-        self._wander = _root(plant.covariance.process, sizes)
-        self._bounds = np.array([entry.bounds for entry in wandering.values()]).reshape(-1, 2).T
+        noise = _root(plant.covariance.process, sizes) / math.sqrt(plant.seconds_per_unit)
+        integrated = np.array([name in plant.integrated_noise for name in moving], bool)[:, None]
+        throughout, self._noise_at_end = noise * integrated, noise * ~integrated
+        self._white_noise = partial(draw, throughout, self._process) if throughout.any() else None
+        self._bounds = np.array([entry.bounds for entry in moving.values()]).reshape(-1, 2).T
         noises = {name: sensor.noise for name, sensor in plant.measurements.items()}
         self._sensor_noise = _root(plant.covariance.measurements, noises)
         self._fluctuation = np.zeros(len(self._vector))
@@ -81,18 +86,16 @@ class TruePlant:
         return dict(zip(self._dynamics.truth, truth, strict=True))
 
     def _move(self, seconds: float) -> None:
-        states = self._dynamics.carry(self._vector + self._offset, seconds)
-        if not np.isfinite(states).all():
+        moved = self._dynamics.carry(self._vector + self._offset, seconds, self._white_noise)
+        if not np.isfinite(moved).all():
             raise InputError(
                 f"{self.plant.name}: the simulated plant has no finite solution after "
                 f"{self.time:g} s; look at its equations and at [simulation]"
             )
-        self._vector[: len(states)] = states - self._offset[: len(states)]
-        spread = self._wander * math.sqrt(seconds / self.plant.seconds_per_unit)
-        moved = self._vector[self._wandering] + spread @ self._process.standard_normal(len(spread))
-        self._vector[self._wandering] = np.minimum(
-            np.maximum(moved, self._bounds[0]), self._bounds[1]
-        )
+        places, (low, high) = self._dynamics.places, self._bounds
+        moved -= self._offset[places]
+        moved += math.sqrt(seconds) * self._noise_at_end @ self._process.standard_normal(len(moved))
+        self._vector[places] = np.minimum(np.maximum(moved, low), high)
 
     def _apply_due(self) -> None:
         now = self.time + 1e-6 * self.plant.period

@@ -97,6 +97,7 @@ def replay(
     """Run the plant's estimator over a log. Raises InputError.
 
     On a journal that this very filter wrote, the result is the live run's, bit for bit.
+    Unless the plant states a `process_noise`, each run of the service has the one that it had.
     With `smooth`, each estimate also uses the readings after it. Sensors to `hide` are
     seen for the first `hide_after` seconds.
     """
@@ -106,8 +107,12 @@ def replay(
     from_journal = path is not None and is_journal(path)
     if path and from_journal and not hide and not smooth and options == LogOptions():
         with opened_journal(path) as journal:
-            if journal.fingerprints() == {plant.fingerprint()}:
-                return _relive(plant, journal, progress)
+            as_run = plant.with_either_noise()
+            if "process_noise" in plant.model_fields_set:
+                as_run = {plant.fingerprint(): plant}
+            if (runs := journal.fingerprints()) and runs <= as_run.keys():
+                estimators = {run: Estimator(as_run[run]) for run in runs}
+                return _relive(plant, estimators, journal, progress)
     experiment = started_known(plant, bind(plant, log, hide, options), hide_after)
     if from_journal:
         note = "the journal is replayed from the initial values, not as it ran"
@@ -138,13 +143,17 @@ def replay_experiment(
     return Replay(plant, Layout.of(exposed), rows, time, read.source, references, list(read.notes))
 
 
-def _relive(plant: Plant, journal: JournalReader, progress: Progress) -> Replay:
-    """Step as the loop did, through its restarts."""
-    estimator, (first, last) = Estimator(plant), journal.extent()
+def _relive(
+    plant: Plant, estimators: dict[str, Estimator], journal: JournalReader, progress: Progress
+) -> Replay:
+    """Step as the loop did, through its restarts. `estimators` go by fingerprint."""
+    first, last = journal.extent()
     state, stamps, estimates = b"", [], bytearray()
     for stretch in journal.stretches():
         for step in stretch:
-            if state := step.origin or state:
+            # A run that has begun since the journal was looked at may have another filter.
+            estimator = estimators.get(step.fingerprint)
+            if estimator and (state := step.origin or state):
                 *writes, poll = np.frombuffer(step.samples).reshape(
                     -1, width(estimator.layout.sample)
                 )
@@ -161,5 +170,5 @@ def _relive(plant: Plant, journal: JournalReader, progress: Progress) -> Replay:
         progress(len(stamps) / (last - first + 1))
     rows = np.frombuffer(estimates).reshape(len(stamps), -1)
     return Replay(
-        plant, estimator.layout, rows, np.array(stamps, "datetime64[us]"), str(journal.path)
+        plant, Layout.of(plant), rows, np.array(stamps, "datetime64[us]"), str(journal.path)
     )

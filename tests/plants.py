@@ -46,3 +46,12 @@ def linear(Phi, C, Q, R, **estimator):
     }
     tables = {"states": states, "measurements": sensors, "covariance": covariance}
     return plant(overrides=tables | {"inputs": {}, "estimator": {"gate": False} | estimator})
+
+
+def driven(A, W, sd=1, **settings):
+    """x' = A x + white noise of intensity W; x0 is read with an sd of 0.1."""
+    rates = [" + ".join(f"{a}*x{j}" for j, a in enumerate(row) if a) or "0" for row in A]
+    states = {f"x{i}": {"rate": rate, "initial": 0, "sd": sd} for i, rate in enumerate(rates)}
+    tables = {"states": states, "measurements": {"x0": {"noise": 0.1}}, "inputs": {}}
+    tables["covariance.process"] = {"names": list(states), "matrix": np.asarray(W, float).tolist()}
+    return plant(overrides=tables | {"estimator.gate": False} | settings)

@@ -37,7 +37,7 @@ def runge_kutta(x, u, h):
 
 
 def test_it_agrees_with_a_plain_numpy_ekf():
-    heater = load_plant("heater_mixer")
+    heater = load_plant("heater_mixer", {"process_noise": "discrete"})
     log = simulate(heater, 600, seed=3)
     log["h2"][5::7] = log["T2"][3::5] = np.nan
     ours = replay(heater, log)

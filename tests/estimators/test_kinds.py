@@ -72,12 +72,15 @@ def test_on_a_linear_plant_with_full_covariances_all_agree_with_filterpy(kind):
 
 
 @pytest.mark.parametrize("kind", ["kf", "ukf", "mhe"])
-def test_they_agree_in_continuous_time_with_gaps_too(kind):
-    log = simulate(plant(overrides={"parameters.gain.estimate": False}), 100, 0)
+@pytest.mark.parametrize(("noise", "tolerance"), [("discrete", 1e-7), ("continuous", 1e-6)])
+def test_they_agree_in_continuous_time_with_gaps_too(kind, noise, tolerance):
+    """The MHE takes one integrator for its whole window, which shows in an integrated Q."""
+    log = simulate(plant(overrides={"process_noise": noise}), 100, 0)
     log = {name: column[np.arange(101) % 7 > 2] for name, column in log.items()}
     log["x"][::5] = np.nan
-    ours, ekf = (replay(plant(overrides={"estimator.kind": k}), log) for k in (kind, "ekf"))
-    np.testing.assert_allclose(ours.rows, ekf.rows, atol=1e-7)
+    rigs = (plant(overrides={"estimator.kind": k, "process_noise": noise}) for k in (kind, "ekf"))
+    ours, ekf = (replay(rig, log) for rig in rigs)
+    np.testing.assert_allclose(ours.rows, ekf.rows, atol=tolerance)
 
 
 def test_the_smoother_agrees_with_filterpy():
