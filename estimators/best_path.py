@@ -113,4 +113,4 @@ def _gauss_newton(at: Linearised, R: Array, bounds: list[Array]) -> _Step:
 def _weighted_defect(at: Linearised) -> Array:
     """S^-1 defect; very large where the path needs noise that the plant does not have."""
     floor = _NUDGE * np.diag(at.S) + (_NUDGE * at.path) ** 2 + np.finfo(float).tiny ** 0.5
-    return np.linalg.solve(at.S + np.diag(floor), at.defect)
+    return np.asarray(np.linalg.solve(at.S + np.diag(floor), at.defect), float)

@@ -11,11 +11,13 @@ from typing import Self
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from estimators.filter import Filter
 from estimators.integration import STIFF, flow, has_fixed_step
 from estimators.ladder import Compiler, Ladder
 from estimators.model import Model, column
+from estimators.plausibility import input_range, measuring_range
 from estimators.records import STATUSES, Array, width
 from estimators.symbolic_rows import unfold_symbols, unrolled
 from estimators.time_update import goes_by_periods
@@ -43,9 +45,10 @@ class Course:
         times, y = samples[:, 0], samples[:, 1 + k :]
         if plant.discrete:
             times = np.floor((times - times[0]) / plant.period + 0.5) * plant.period
-        u = held(samples[:, 1 : 1 + k], model.nominal_inputs)
-        low, high = np.array([s.bounds for s in plant.measurements.values()]).reshape(-1, 2).T
-        known = np.isfinite(y) & (y >= low) & (y <= high)
+        inputs = samples[:, 1 : 1 + k]
+        believed = _within(inputs, [input_range(entry) for entry in plant.inputs.values()])
+        u = held(np.where(believed, inputs, np.nan), model.nominal_inputs)
+        known = _within(y, [measuring_range(plant, name) for name in plant.measurements])
         weights = known / np.array([sensor.noise for sensor in plant.measurements.values()])
         before = np.vstack([u[:1], u[:-1]])
         rows = np.column_stack([np.diff(times, prepend=times[0]), before, u, np.where(known, y, 0)])
@@ -71,6 +74,11 @@ class Course:
         rows = np.nan_to_num(np.column_stack([head, weights, gains.reshape(count, -1)]))
         likelihood = float(estimates[:, layout.estimate["log_likelihood"]].sum())
         return replace(self, rows=rows, weights=np.nan_to_num(weights)), likelihood
+
+
+def _within(columns: Array, ranges: list[tuple[float, float]]) -> NDArray[np.bool]:
+    low, high = np.reshape(ranges, (-1, 2)).T
+    return np.asarray(np.isfinite(columns) & (columns >= low) & (columns <= high))
 
 
 def held(inputs: Array, first: Array) -> Array:

@@ -176,3 +176,17 @@ def test_the_quadruple_tank_beats_a_roughly_tuned_filter(rig_data):
     for filled, baseline in (("lqg_step, h3", 1.40), ("hinf_disturbance, h4", 0.17)):
         assert scores[f"{filled}, start known"].rmse < baseline
         assert scores[f"{filled}, start unknown"].coverage > 0.85
+
+
+@pytest.mark.parametrize("fault", ["pinned at max", "input reads 7000"])
+def test_a_fit_leaves_out_what_the_filter_would_refuse(fault):
+    truth = {"states.x.noise": 0, "simulation.inputs.u": 5}
+    log = simulate(plant(overrides=truth), 200, 0)
+    limits = {"inputs.u.min": 0, "inputs.u.max": 10}
+    if fault == "pinned at max":
+        limits["measurements.x.max"] = 4
+        log["x"] = log["x"].clip(max=4)
+    else:
+        log["u"][50:60] = 7000
+    found = fit(plant(overrides=limits | {"parameters.gain.value": 0.5}), log, ["gain"])
+    assert found.parameters["gain"].value == pytest.approx(1, abs=0.05)
