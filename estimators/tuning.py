@@ -84,7 +84,9 @@ class Tuner:
             readings = trial.samples[:, self._kalman.layout.sample["readings"]]
             y = np.pad(readings, ((1, 1), (0, 0)), "edge")
             lone = np.minimum(abs(y[1:-1] - y[:-2]), abs(y[1:-1] - y[2:])) > 2 * abs(y[2:] - y[:-2])
-            spikes = lone & (abs(z) > gate) & (rows[:, parts["status"]] == STATUSES.index("fused"))
+            # One that was rejected as a leap goes too: under other noise it might be fused.
+            working = rows[:, parts["status"]] != STATUSES.index("failed")
+            spikes = lone & (abs(z) > gate) & working
             readings[spikes] = np.nan
             count += int(spikes.sum())
         return count
