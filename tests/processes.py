@@ -109,6 +109,9 @@ class Process:
         self.popen.send_signal(number)
         self.popen.send_signal(signal.SIGCONT)
         status = self.popen.wait(60)
+        for child in children:
+            with suppress(ProcessLookupError):  # a frozen one takes its signal only once it runs
+                os.kill(child, signal.SIGCONT)
         wait_for(lambda: not any(map(alive, children)), "its children to end")
         return status
 
