@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks import peers
 from benchmarks.filters import logged
 from benchmarks.timing import Rows, fastest
-from softsense.files import write_csv
+from softsense.workflows.files import write_csv
 
 SOFTSENSE = [sys.executable, "-m", "softsense"]
 # A child inherits its parent's peak memory, so a small process stands in between.

@@ -15,8 +15,8 @@ import numpy as np
 
 from benchmarks import peers
 from benchmarks.timing import Rows, fastest
-from estimators.records import Array
-from plant_configs.loader import overridden
+from estimators.arrays import Array
+from plant_configs.schema.loader import overridden
 from softsense import Estimator, FilterState, Plant, Sample, compiled, simulate
 
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
-from estimators.model import Model
-from estimators.noise import noise_sizes
-from estimators.records import Array
-from plant_configs.loader import build_plant
+from estimators.arrays import Array
+from estimators.model.equations import Model
+from estimators.model.noise import noise_sizes
+from plant_configs.schema.loader import build_plant
 from softsense import Plant, load_plant
 
 F1 = 1.5e-5

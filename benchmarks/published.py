@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from plant_configs.loader import build_plant
+from plant_configs.schema.loader import build_plant
 from softsense import Estimator, Plant, Sample, analyse, fit, load_plant, place, replay, simulate
 
 PER_STEP: dict[str, Any] = {"process_noise": "discrete"}

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from estimators.scoring import Score
-from plant_configs.loader import overridden
+from estimators.calibration.scores import Score
+from plant_configs.schema.loader import overridden
 from softsense import (
     LogOptions,
     Plant,

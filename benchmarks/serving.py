@@ -15,7 +15,7 @@ import psutil
 
 from benchmarks.filters import logged
 from benchmarks.timing import Rows, fastest
-from service.journal import Journal, Tick
+from service.journal.writer import Journal, Tick
 from softsense import Bench, Estimate, Service, Settings, compiled, load_plant, save_plant
 from tests.influx import Influx
 from tests.processes import Lab, wait_for

@@ -5,12 +5,12 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import get_args
 
-from drivers import registers
-from drivers.modbus import ModbusDriver
+from drivers.modbus import registers
+from drivers.modbus.driver import ModbusDriver
 from drivers.readings import DeviceError, Reading
 from drivers.wiring import Wiring, check_wiring
-from plant_configs.devices import ByteOrder
-from plant_configs.schema import Plant, initial_sd
+from plant_configs.schema.devices import ByteOrder
+from plant_configs.schema.tables import Plant, initial_sd
 
 
 @dataclass(frozen=True)

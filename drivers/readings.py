@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from plant_configs.devices import Channel
+from plant_configs.schema.devices import Channel
 
 # NAMUR NE43: a transmitter signals its own failure with a current outside this range.
 LOOP_FAILS_BELOW, LOOP_FAILS_ABOVE = 3.6, 21.0

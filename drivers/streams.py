@@ -11,7 +11,7 @@ from typing import Protocol
 
 import serial
 
-from plant_configs.devices import Device, SerialDevice
+from plant_configs.schema.devices import Device, SerialDevice
 
 if sys.platform == "win32":
     FAILURES: tuple[type[Exception], ...] = (OSError, ValueError)

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from drivers.readings import DeviceError
 from drivers.streams import FAILURES, Stream, open_stream
-from plant_configs.devices import Device, SerialDevice
+from plant_configs.schema.devices import Device, SerialDevice
 
 _CURES = {
     errno.ENOENT: "check the cable and the port's name",

@@ -5,15 +5,15 @@ import threading
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
-from drivers.modbus import ModbusDriver
-from drivers.modbus_bus import ModbusBus
+from drivers.modbus.bus import ModbusBus
+from drivers.modbus.driver import ModbusDriver
 from drivers.readings import Driver
-from drivers.serial_line import AnsweringBoard, AskingDriver
-from drivers.streaming_board import StreamingBoard, StreamingDriver
+from drivers.serial_line.answering_board import AnsweringBoard, AskingDriver
+from drivers.serial_line.streaming_board import StreamingBoard, StreamingDriver
 from drivers.transport import Transport
-from plant_configs.devices import Device, SerialLine
-from plant_configs.errors import InputError
-from plant_configs.schema import Plant
+from plant_configs.schema.devices import Device, SerialLine
+from plant_configs.schema.errors import InputError
+from plant_configs.schema.tables import Plant
 
 # For each protocol: what owns a port, and what reads one device through that owner.
 _PROTOCOLS: dict[str, tuple[Callable[[Transport], Any], Callable[[Any, Any], Driver]]] = {

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from plant_configs.errors import InputError
+from plant_configs.schema.errors import InputError
 
 # As Linux names them. 9p, virtiofs, vboxsf and the like are a host's folders in a virtual machine.
 _SHARED_FILE_SYSTEMS = {

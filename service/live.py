@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from estimators.records import Estimate, Layout
-from plant_configs.schema import Plant
-from service.chart import Truth
-from service.journal import Tick, store_counters
-from service.journal_reader import JournalError, JournalReader
-from service.messages import Counters, Report
+from estimators.runtime.records import Estimate, Layout
+from plant_configs.schema.tables import Plant
+from service.api.chart import Truth
+from service.journal.reader import JournalError, JournalReader
+from service.journal.writer import Tick, store_counters
+from service.loop.messages import Counters, Report
 from service.settings import Settings
 
 

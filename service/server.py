@@ -12,18 +12,18 @@ from filelock import FileLock
 
 from drivers.addresses import listening_socket
 from drivers.wiring import check_wiring
-from estimators.analysis import vet
-from plant_configs.errors import InputError
-from plant_configs.schema import Plant
-from service.access import Access, load_token
-from service.app import build_app
+from estimators.analysis.check import vet
+from plant_configs.schema.errors import InputError
+from plant_configs.schema.tables import Plant
+from service.api.access import Access, load_token
+from service.api.app import build_app
+from service.api.web_server import serving
 from service.data_folder import claim_folder, network_share
-from service.influx import InfluxWriter
-from service.ledger import Ledger
-from service.ledger_migration import import_from_journals
+from service.influx.writer import InfluxWriter
+from service.loop.safe_values.ledger import Ledger
+from service.loop.safe_values.ledger_migration import import_from_journals
+from service.loop.supervisor import Supervisor
 from service.settings import Settings
-from service.supervisor import Supervisor
-from service.web_server import serving
 
 MAX_RIGS = 200
 

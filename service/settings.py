@@ -7,7 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from drivers.addresses import is_loopback
-from plant_configs.errors import InputError
+from plant_configs.schema.errors import InputError
 
 MAX_SPEED = 10_000
 

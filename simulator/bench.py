@@ -11,9 +11,9 @@ from typing import Self
 
 from drivers.addresses import is_loopback
 from drivers.wiring import check_wiring, wire_of
-from plant_configs.devices import Device, ModbusTcp
-from plant_configs.loader import overridden
-from plant_configs.schema import Plant
+from plant_configs.schema.devices import Device, ModbusTcp
+from plant_configs.schema.loader import overridden
+from plant_configs.schema.tables import Plant
 from simulator.rig import SimulatedRig
 from simulator.station import Station
 from simulator.wires import Listener, Terminal, Wire

@@ -7,11 +7,11 @@ import casadi as ca
 import numpy as np
 from scipy.integrate import odeint
 
-from estimators.kernel import Kernel
-from estimators.model import Symbol, column, equations, function, named_symbols
-from estimators.records import Array
-from plant_configs.expansion import simulated
-from plant_configs.schema import Output, Plant
+from estimators.arrays import Array
+from estimators.model.equations import Symbol, column, equations, function, named_symbols
+from estimators.runtime.kernel import Kernel
+from plant_configs.schema.expansion import simulated
+from plant_configs.schema.tables import Output, Plant
 from simulator.white_noise import TERMS, integrals, pieces
 
 _LSODA = threading.Lock()  # not re-entrant in every SciPy

@@ -2,8 +2,8 @@
 
 import math
 
-from plant_configs.scenario import SENSOR_FAULTS, Event
-from plant_configs.schema import Plant
+from plant_configs.schema.scenario import SENSOR_FAULTS, Event
+from plant_configs.schema.tables import Plant
 
 
 class Faults:

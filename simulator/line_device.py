@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
-from drivers.line_text import LineSplitter
 from drivers.readings import to_number, to_value
-from plant_configs.devices import LineChannel, SerialLine
-from plant_configs.errors import InputError
+from drivers.serial_line.line_text import LineSplitter
+from plant_configs.schema.devices import LineChannel, SerialLine
+from plant_configs.schema.errors import InputError
 from simulator.rig import SimulatedRig
 
 

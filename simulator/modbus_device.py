@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
-from drivers import registers
-from drivers.modbus import MAX_BLOCK
-from drivers.modbus_frames import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE
+from drivers.modbus import registers
+from drivers.modbus.driver import MAX_BLOCK
+from drivers.modbus.frames import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE
 from drivers.readings import loop_codes, to_number, to_value
-from plant_configs.devices import Modbus, ModbusChannel, ModbusTcp
+from plant_configs.schema.devices import Modbus, ModbusChannel, ModbusTcp
 from simulator.rig import SimulatedRig
 
 _RTU = FramerRTU(DecodePDU(True))

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from estimators.ladder import Progress, silently
-from estimators.records import Array
-from plant_configs.errors import InputError
-from plant_configs.schema import Plant
+from estimators.arrays import Array
+from estimators.progress import Progress, silently
+from plant_configs.schema.errors import InputError
+from plant_configs.schema.tables import Plant
 from simulator.dynamics import Dynamics
 from simulator.faults import Faults
 from simulator.true_plant import TruePlant

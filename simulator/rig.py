@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Iterable
 
-from plant_configs.schema import Plant
+from plant_configs.schema.tables import Plant
 from simulator.dynamics import Dynamics
 from simulator.faults import Faults
 from simulator.true_plant import TruePlant

@@ -7,7 +7,7 @@ import time
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
-from plant_configs.devices import Device, ModbusTcp, SerialLine
+from plant_configs.schema.devices import Device, ModbusTcp, SerialLine
 from simulator.line_device import LineBoard
 from simulator.media import Medium, NetworkMedium, Reply, SerialMedium
 from simulator.modbus_device import ModbusSlaves

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Self
 
-from plant_configs.devices import Device, SerialDevice
-from plant_configs.scenario import Scenario
+from plant_configs.schema.devices import Device, SerialDevice
+from plant_configs.schema.scenario import Scenario
 
 _TURNAROUND = {"modbus-rtu": 0.025, "modbus-tcp": 0.002, "serial-line": 0.002}  # seconds
 _BOOT_PER_STARTUP = 0.8  # whoever wrote `startup` has left a margin

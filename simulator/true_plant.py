@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from estimators.noise import correlation
-from estimators.records import Array
-from plant_configs.errors import InputError
-from plant_configs.filtering import Covariance
-from plant_configs.scenario import Signal
+from estimators.arrays import Array
+from estimators.model.noise import correlation
+from plant_configs.schema.errors import InputError
+from plant_configs.schema.filtering import Covariance
+from plant_configs.schema.scenario import Signal
 from simulator.dynamics import Dynamics
 from simulator.white_noise import draw
 

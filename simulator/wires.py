@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Protocol
 
 from drivers.addresses import listening_socket
-from plant_configs.errors import InputError
+from plant_configs.schema.errors import InputError
 
 MAX_CLIENTS = 32
 _IN_OPEN = 0x20  # from sys/inotify.h

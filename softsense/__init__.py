@@ -9,28 +9,28 @@ from typing import TYPE_CHECKING, Any
 _HOMES = {
     "drivers.logs.log": ("Log", "LogOptions"),
     "drivers.probing": ("probe",),
-    "estimators.analysis": ("Analysis", "Placement", "analyse", "place"),
-    "estimators.estimator": ("Estimator",),
-    "estimators.records": ("Estimate", "FilterState", "Sample"),
-    "plant_configs.errors": ("InputError",),
-    "plant_configs.loader": ("load_plant",),
-    "plant_configs.schema": ("Plant",),
-    "service.dashboard": ("dashboard",),
+    "estimators.analysis.check": ("Analysis", "Placement", "analyse", "place"),
+    "estimators.runtime.estimator": ("Estimator",),
+    "estimators.runtime.records": ("Estimate", "FilterState", "Sample"),
+    "plant_configs.schema.errors": ("InputError",),
+    "plant_configs.schema.loader": ("load_plant",),
+    "plant_configs.schema.tables": ("Plant",),
+    "service.grafana.dashboard": ("dashboard",),
     "service.server": ("Service",),
     "service.settings": ("Settings",),
-    "service.switching_off": ("make_safe",),
+    "service.loop.safe_values.make_safe": ("make_safe",),
     "simulator.bench": ("Bench",),
     "simulator.offline": ("simulate",),
-    "softsense.comparing": ("Comparison", "compare"),
-    "softsense.compiling": ("compiled",),
-    "softsense.files": ("save_plant",),
-    "softsense.fitting": ("Fit", "fit"),
-    "softsense.identifying.request": ("identify",),
-    "softsense.identifying.result": ("Identification",),
-    "softsense.logs": ("export", "read_log"),
-    "softsense.replaying": ("Replay", "replay"),
-    "softsense.reporting": ("report",),
-    "softsense.tuning": ("Tuning", "tune"),
+    "softsense.workflows.compare": ("Comparison", "compare"),
+    "estimators.runtime.c_compiler": ("compiled",),
+    "softsense.workflows.files": ("save_plant",),
+    "softsense.workflows.fit": ("Fit", "fit"),
+    "softsense.workflows.identify.request": ("identify",),
+    "softsense.workflows.identify.result": ("Identification",),
+    "softsense.workflows.logs": ("export", "read_log"),
+    "softsense.workflows.replay": ("Replay", "replay"),
+    "softsense.reports.html": ("report",),
+    "softsense.workflows.tune": ("Tuning", "tune"),
 }
 __all__ = [
     "Analysis",
@@ -73,28 +73,28 @@ __all__ = [
 if TYPE_CHECKING:
     from drivers.logs.log import Log, LogOptions
     from drivers.probing import probe
-    from estimators.analysis import Analysis, Placement, analyse, place
-    from estimators.estimator import Estimator
-    from estimators.records import Estimate, FilterState, Sample
-    from plant_configs.errors import InputError
-    from plant_configs.loader import load_plant
-    from plant_configs.schema import Plant
-    from service.dashboard import dashboard
+    from estimators.analysis.check import Analysis, Placement, analyse, place
+    from estimators.runtime.c_compiler import compiled
+    from estimators.runtime.estimator import Estimator
+    from estimators.runtime.records import Estimate, FilterState, Sample
+    from plant_configs.schema.errors import InputError
+    from plant_configs.schema.loader import load_plant
+    from plant_configs.schema.tables import Plant
+    from service.grafana.dashboard import dashboard
+    from service.loop.safe_values.make_safe import make_safe
     from service.server import Service
     from service.settings import Settings
-    from service.switching_off import make_safe
     from simulator.bench import Bench
     from simulator.offline import simulate
-    from softsense.comparing import Comparison, compare
-    from softsense.compiling import compiled
-    from softsense.files import save_plant
-    from softsense.fitting import Fit, fit
-    from softsense.identifying.request import identify
-    from softsense.identifying.result import Identification
-    from softsense.logs import export, read_log
-    from softsense.replaying import Replay, replay
-    from softsense.reporting import report
-    from softsense.tuning import Tuning, tune
+    from softsense.reports.html import report
+    from softsense.workflows.compare import Comparison, compare
+    from softsense.workflows.files import save_plant
+    from softsense.workflows.fit import Fit, fit
+    from softsense.workflows.identify.request import identify
+    from softsense.workflows.identify.result import Identification
+    from softsense.workflows.logs import export, read_log
+    from softsense.workflows.replay import Replay, replay
+    from softsense.workflows.tune import Tuning, tune
 else:
 
     def __getattr__(name: str) -> Any:

@@ -8,8 +8,9 @@ from hypothesis import settings
 pytest.register_assert_rewrite("tests.processes", "tests.influx", "tests.wire", "tests.heater")
 pytest_plugins = ["tests.processes", "tests.influx", "tests.wire", "tests.browser", "tests.heater"]
 
-# Compiled models go with the other caches of the checkout, not into the user's own.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already fill the cores
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of many processes compiles the source
+# Compiled models go with the other caches of the checkout, not into the user's own.
 os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent.parent / ".model_cache")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -18,6 +19,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
     parser.addoption("--long", action="store_true", help="run the endurance tests at full length")
     parser.addoption("--installs", action="store_true", help="also install into a new venv")
 
@@ -27,6 +29,13 @@ def pytest_ignore_collect(collection_path, config):
     return (
         collection_path.name == "test_install.py" and not config.getoption("--installs")
     ) or None
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--slow") or config.getoption("--long"):
+        return
+    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+    items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 @pytest.hookimpl(wrapper=True)

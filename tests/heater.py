@@ -33,8 +33,8 @@ daq = {device}
 # Python runs this at start-up. While the file `hang` exists, a rig's thread stops in its tick.
 HANGING = """
 import os, sys, time
-if "service.loop" in sys.orig_argv:
-    from service.recording import Recorder
+if "service.loop.process" in sys.orig_argv:
+    from service.loop.recording import Recorder
     absorb = Recorder.absorb
     def hanging(*arguments):
         if os.path.exists("hang"):

@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 
-from plant_configs.loader import build_plant
+from plant_configs.schema.loader import build_plant
 
 LAG = """
 format = 1

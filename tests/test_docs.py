@@ -6,7 +6,8 @@ import sys
 
 import pytest
 
-from plant_configs import devices, filtering, scenario, schema
+from plant_configs.schema import devices, filtering, scenario
+from plant_configs.schema import tables as schema
 from tests.processes import ENVIRONMENT, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

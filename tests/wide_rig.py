@@ -2,7 +2,7 @@
 
 from contextlib import closing
 
-from service.journal import Journal, Tick, wall_stamp
+from service.journal.writer import Journal, Tick, wall_stamp
 from softsense import Estimator, Sample, load_plant, save_plant
 
 OUTPUTS = {f"outputs.y{i}": f"h1 + {i + 1} * h3" for i in range(200)}

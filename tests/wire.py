@@ -12,7 +12,7 @@ import pytest
 from pydantic import TypeAdapter
 
 from drivers.wiring import Wiring
-from plant_configs.devices import Device
+from plant_configs.schema.devices import Device
 
 
 def crc(data):

@@ -13,7 +13,7 @@ import numpy as np
 from drivers.logs.grid import HEAD, Row, TableBuilder, find_header
 from drivers.logs.log import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, Column, LogOptions, Table, evenly
 from drivers.logs.units import split_heading
-from plant_configs.errors import InputError, unknown
+from plant_configs.schema.errors import InputError, unknown
 
 T = TypeVar("T")
 _EXCEL_ROWS = 1_048_576

@@ -6,8 +6,8 @@ import numpy as np
 
 from drivers.logs.log import Array, Column, Log, LogOptions
 from drivers.logs.units import canonical, conversion
-from plant_configs.errors import InputError, quoted, unknown
-from plant_configs.schema import Plant, initial_sd
+from plant_configs.schema.errors import InputError, quoted, unknown
+from plant_configs.schema.tables import Plant, initial_sd
 
 _TEMPERATURES = ("K", "degC")
 

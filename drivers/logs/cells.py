@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from drivers.logs.log import Array
-from plant_configs.errors import quoted
+from plant_configs.schema.errors import quoted
 
 _WORDS = {
     **dict.fromkeys(("", "-", "--", "na", "n/a", "#n/a", "#nv", "null", "none"), math.nan),

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from drivers.logs.cells import Numerals, is_moment, is_text, is_value
 from drivers.logs.log import MAX_COLUMNS, MAX_ROWS, Array, Column, LogOptions, Table
 from drivers.logs.units import bare_unit, split_heading
-from plant_configs.errors import InputError, quoted
+from plant_configs.schema.errors import InputError, quoted
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from plant_configs.errors import InputError, quoted, unknown
+from plant_configs.schema.errors import InputError, quoted, unknown
 
 Array = NDArray[np.float64]
 MAX_BYTES = 4 * 2**30

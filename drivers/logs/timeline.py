@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from drivers.logs.dates import DAY, read_moments
 from drivers.logs.log import Array, Column, Log, LogOptions, Table, evenly, loose
+from drivers.logs.time_stamps import DAY, read_moments
 from drivers.logs.units import canonical, conversion
-from plant_configs.errors import InputError, quoted
+from plant_configs.schema.errors import InputError, quoted
 
 _NAMES = re.compile(
     r"(elapsed|unix|epoch|date|run|rel(ative)?)?time(stamp)?|elapsed|epoch|unix|date|xvalue"

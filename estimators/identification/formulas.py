@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from estimators.arrays import Array
 from estimators.identification.innovation import InnovationModel
 from estimators.identification.regression import Regression
-from estimators.records import Array
 
 Tables = dict[str, Any]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.records import Array
+from estimators.arrays import Array
 
 _SURVEYED = 5000  # rows
 

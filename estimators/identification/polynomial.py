@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
+from estimators.arrays import Array
 from estimators.identification.innovation import InnovationModel, input_blur, lagged
-from estimators.records import Array
 
 FAMILIES = {"arx": "ab", "armax": "abc", "bj": "bcdf"}
 """The polynomials that each has."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.records import Array
-from plant_configs.errors import InputError
+from estimators.arrays import Array
+from plant_configs.schema.errors import InputError
 
 METHODS = ("pcr", "pls", "nn")
 _FOLDS, _UNITS = 5, 6

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from estimators.arrays import Array
 from estimators.identification.innovation import InnovationModel, input_blur, lagged, regressed
-from estimators.records import Array
 
 MAX_SUGGESTED = 10
 _SHORT_PAST, _PAST = 5, 20

@@ -13,16 +13,16 @@ import typer
 import softsense
 from drivers.logs.log import Column
 from drivers.probing import ChannelReport
-from estimators.records import Alarm, SensorReport, Value
-from estimators.scoring import Innovations, Score
-from service.access import Access
-from service.app import build_app
-from service.supervisor import Supervisor
-from softsense.cli import app
-from softsense.comparing import Standing
-from softsense.fitting import Fitted, LackOfFit
-from softsense.identifying.result import Validation
-from softsense.tuning import Setting
+from estimators.calibration.scores import Innovations, Score
+from estimators.runtime.records import Alarm, SensorReport, Value
+from service.api.access import Access
+from service.api.app import build_app
+from service.loop.supervisor import Supervisor
+from softsense.cli.app import app
+from softsense.workflows.compare import Standing
+from softsense.workflows.fit import Fitted, LackOfFit
+from softsense.workflows.identify.result import Validation
+from softsense.workflows.tune import Setting
 from tests.test_docs import SECTIONS
 
 SNAPSHOT = Path(__file__).with_name("interface.txt")

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from pydantic import TypeAdapter
 
-from drivers.modbus import ModbusDriver
-from drivers.modbus_bus import ModbusBus
+from drivers.modbus.bus import ModbusBus
+from drivers.modbus.driver import ModbusDriver
 from drivers.transport import Transport
-from plant_configs.devices import Device
+from plant_configs.schema.devices import Device
 from simulator.media import NetworkMedium, Reply, SerialMedium
 from tests.wire import crc
 

@@ -19,7 +19,7 @@ CHANNELS = {"a": {"table": "input", "address": 0}}
 HOLDER = """
 import sys, time
 from drivers.wiring import Wiring
-from plant_configs.devices import ModbusRtu
+from plant_configs.schema.devices import ModbusRtu
 device = ModbusRtu(driver="modbus-rtu", port=sys.argv[1], channels={"a": {"address": 0}})
 driver = Wiring().driver(device)
 print(driver.read(), flush=True)

@@ -7,7 +7,7 @@ from collections import Counter
 
 import pytest
 
-from service.journal_reader import JournalReader
+from service.journal.reader import JournalReader
 from softsense import load_plant
 from tests.processes import wait_for
 

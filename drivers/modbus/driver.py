@@ -1,0 +1,118 @@
+"""A Modbus device's channels, read in as few requests as their addresses allow."""
+
+import struct
+import time
+from dataclasses import dataclass
+
+from pymodbus.pdu.register_message import (
+    ReadHoldingRegistersRequest,
+    ReadInputRegistersRequest,
+    WriteMultipleRegistersRequest,
+    WriteSingleRegisterRequest,
+)
+
+from drivers.modbus import registers
+from drivers.modbus.bus import ModbusBus
+from drivers.modbus.frames import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refusal
+from drivers.readings import DeviceError, Reading, Silence, to_number, to_value
+from drivers.transport import WireError
+from plant_configs.schema.devices import Modbus, ModbusChannel
+
+MAX_BLOCK = 125  # registers; the protocol's limit
+_REJOIN_AFTER = 60.0  # a block that was refused and split is tried whole again this often
+_REQUESTS = {"input": ReadInputRegistersRequest, "holding": ReadHoldingRegistersRequest}
+
+
+@dataclass
+class Block:
+    table: str
+    start: int
+    end: int
+    channels: dict[str, ModbusChannel]
+    split_until: float = 0.0
+    silent_at: int = 0
+    """The number of the last poll in which it got no reply."""
+
+
+def plan_blocks(channels: dict[str, ModbusChannel]) -> list[Block]:
+    """Join channels that touch. A gap is never read: it may be illegal, or clear on reading."""
+    blocks: list[Block] = []
+    for name, c in sorted(channels.items(), key=lambda item: (item[1].table, item[1].address)):
+        last, end = blocks[-1] if blocks else None, c.address + c.size
+        if (
+            last
+            and last.table == c.table
+            and c.address <= last.end
+            and end - last.start <= MAX_BLOCK
+        ):
+            last.end, last.channels[name] = max(last.end, end), c
+        else:
+            blocks.append(Block(c.table, c.address, end, {name: c}))
+    return blocks
+
+
+class ModbusDriver:
+    def __init__(self, device: Modbus, bus: ModbusBus) -> None:
+        self.device, self._bus = device, bus
+        self._blocks = plan_blocks(device.channels)
+        self._polls = 0
+
+    def read(self) -> dict[str, Reading]:
+        readings: dict[str, Reading] = {}
+        self._polls += 1
+        # Some devices ignore an illegal address. Asked last, it cannot lock out the other blocks.
+        for block in sorted(self._blocks, key=lambda block: block.silent_at):
+            try:
+                readings |= self._read_block(block)
+            except (Silence, WireError) as error:
+                if isinstance(error, Silence):
+                    block.silent_at = self._polls
+                unread = Reading("unread", problem=str(error))
+                return dict.fromkeys(self.device.channels, unread) | readings
+        return readings
+
+    def read_words(self, table: str, address: int, count: int) -> tuple[int, ...]:
+        data = self._bus.transact(self.device, _REQUESTS[table](address=address, count=count))
+        return struct.unpack(f">{count}H", data[1:])
+
+    def write(self, name: str, value: float) -> float:
+        channel = self.device.channels[name]
+        number = to_number(channel, value)
+        low, high = registers.limits(channel.type)
+        if not low - 0.5 < number < high + 0.5:
+            raise DeviceError(f"{name} = {value:g} is raw {number:g}, too much for {channel.type}")
+        words = list(registers.encode(min(max(number, low), high), channel.type, channel.order))
+        several = WriteMultipleRegistersRequest(address=channel.address, registers=words)
+        single = WriteSingleRegisterRequest(address=channel.address, registers=words)
+        try:
+            self._bus.transact(self.device, single if len(words) == 1 else several)
+        except Refusal as refusal:
+            if refusal.code != ILLEGAL_FUNCTION or len(words) > 1:
+                raise
+            self._bus.transact(self.device, several)  # some devices know only function 16
+        return to_value(channel, registers.decode(words, channel.type, channel.order))
+
+    def _read_block(self, block: Block) -> dict[str, Reading]:
+        if time.monotonic() < block.split_until:
+            return self._read_singly(block)
+        try:
+            words = self.read_words(block.table, block.start, block.end - block.start)
+        except (Silence, WireError):
+            raise
+        except DeviceError as error:
+            illegal = isinstance(error, Refusal) and error.code in (ILLEGAL_ADDRESS, ILLEGAL_VALUE)
+            if illegal and len(block.channels) > 1:
+                block.split_until = time.monotonic() + _REJOIN_AFTER
+                return self._read_singly(block)
+            status = "failed" if illegal else "unread"
+            return dict.fromkeys(block.channels, Reading(status, problem=str(error)))  # type: ignore[arg-type]
+        return {
+            name: registers.reading(c, words[c.address - block.start :][: c.size])
+            for name, c in block.channels.items()
+        }
+
+    def _read_singly(self, block: Block) -> dict[str, Reading]:
+        return {
+            name: self._read_block(*plan_blocks({name: channel}))[name]
+            for name, channel in block.channels.items()
+        }

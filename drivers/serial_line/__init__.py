@@ -1,0 +1,1 @@
+"""Arduino-style boards that speak in lines of text."""

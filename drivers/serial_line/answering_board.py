@@ -1,0 +1,291 @@
+"""Arduino-style boards that answer commands."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from drivers.readings import DeviceError, Reading, Silence, to_number
+from drivers.recovery import Recovery, State
+from drivers.round_trip import RoundTrip
+from drivers.serial_line.line_text import (
+    LineSplitter,
+    acknowledges,
+    find_reading,
+    is_complaint,
+    shows,
+    write_command,
+)
+from drivers.transport import Transport, WireError
+from drivers.turns import Turns
+from plant_configs.schema.devices import LineChannel, SerialLine
+from plant_configs.schema.errors import quoted
+
+Fits = Callable[[str], bool]
+"""Whether a line is the answer that was hoped for."""
+
+_AFTERWORD = 0.2  # seconds to listen on after a line that may not be the board's last word
+_LONGEST_LAG = 3  # time-outs; a board has its wire to itself, so it is probed at every poll
+_LONGEST_DRAIN = 2.5  # time-outs for which a poll waits for late answers to pass
+_DRAIN_SLICE = 0.02  # seconds of that wait after which a write may have the wire
+_MAX_OTHERS = 20  # lines kept of a board that babbles
+
+
+@dataclass(frozen=True)
+class Order:
+    """A write, and the question that reads it back."""
+
+    command: str
+    acknowledged: Fits
+    question: str
+    answered: Fits
+    shown: Fits
+    """Whether the answer to the question holds the value that was written."""
+
+
+@dataclass
+class _Answer:
+    sent: float
+    line: str | None = None
+    """The line that fits, or else the board's complaint."""
+    echoed: bool = False
+    others: deque[str] = field(default_factory=lambda: deque(maxlen=_MAX_OTHERS))
+
+
+class AnsweringBoard:
+    """One command at a time. As on Modbus RTU, a late answer must not meet a later command."""
+
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._turns = Turns()
+        self._splitter = LineSplitter()
+        self._recovery = Recovery(_LONGEST_LAG)
+        self._unanswered: deque[Fits] = deque(maxlen=8)
+        self._excuses: dict[str, str] = {}  # by command: what the board says in place of a number
+        self._missed_at = self._finished_at = -math.inf
+        self._echoes = False
+        self._round_trip = RoundTrip()
+        self._last_line: str | None = None
+
+    def ask(self, device: SerialLine, command: str, fits: Fits) -> str:
+        """The line that fits, or what the board says in its place. Raises DeviceError."""
+        attempt = partial(self._ask_if_trusted, device, command, fits)
+        with self._turns.take():
+            answer = self._transport.retrying(attempt)
+        give_up = self._transport.now() + _LONGEST_DRAIN * device.timeout
+        while answer is None:
+            if max(self._recovery.until, self._transport.now()) > give_up:
+                raise Silence(f"{self._transport.name}: late answers may still be on their way")
+            with self._turns.take():
+                answer = self._transport.retrying(attempt)
+        if answer.line is not None:
+            return answer.line
+        with self._turns.take():
+            again = self._transport.retrying(partial(self._probe, device, command, fits))
+            only_these_two_missed = self._recovery.misses == self._recovery.owed == 2
+            if answer.others and again.others == answer.others and only_these_two_missed:
+                # The same words twice are the board's answer, not the start of a late one.
+                self._recovery = Recovery(_LONGEST_LAG)
+                if len(answer.others) == 1:
+                    self._excuses[command] = answer.others[0]
+                return answer.others[-1]
+        raise self._silence(device, command, answer)
+
+    def tell(self, device: SerialLine, order: Order) -> None:
+        """Goes out whatever the board's state. Raises DeviceError unless acknowledged."""
+        with self._turns.take(urgent=True):
+            self._transport.hang_up_if_silent(self._missed_at)
+            self._transport.retrying(partial(self._tell, device, order))
+
+    def close(self) -> None:
+        with self._turns.take(urgent=True):
+            self._transport.close()
+
+    def _ask_if_trusted(self, device: SerialLine, command: str, fits: Fits) -> _Answer | None:
+        """Or else take a step towards trust, and give None."""
+        state = self._wait_for_line(device)
+        if state is State.TRUSTED:
+            answer = self._exchange(device, command, fits)
+            if answer.line is None:
+                self._await_late_answer(device, fits, answer.sent)
+            else:
+                self._recovery.answered()
+            return answer
+        if state is State.DRAINING:
+            self._overhear(self._transport.receive(_DRAIN_SLICE))
+            return None
+        self._transport.hang_up_if_silent(self._missed_at)
+        probe = self._probe(device, command, fits)
+        if self._recovery.state(self._transport.now()) in (State.PROBE_DUE, State.RESTING):
+            raise self._silence(device, command, probe)
+        return None
+
+    def _probe(
+        self, device: SerialLine, command: str, fits: Fits, *, writing: bool = False
+    ) -> _Answer:
+        self._wait_for_line(device)
+        self._await_late_answer(device, fits, self._transport.now())
+        return self._exchange(device, command, fits, writing=writing)
+
+    def _tell(self, device: SerialLine, order: Order) -> None:
+        trusted = self._wait_for_line(device) is State.TRUSTED
+        exchange = self._exchange if trusted else self._probe
+        # A late answer may pass for the acknowledgement. One more than are owed settles it.
+        owed = 0 if trusted else min(self._recovery.owed, _LONGEST_LAG)
+        for _ in range(owed + 1):
+            answer = exchange(device, order.command, order.acknowledged, writing=True)
+            if answer.line is not None and not order.acknowledged(answer.line):
+                raise self._refusal(order, answer.line)
+            if answer.line is None and not answer.echoed and not answer.others:
+                if trusted:
+                    self._await_late_answer(device, order.acknowledged, answer.sent)
+                raise self._silence(device, order.command, answer)
+        # Where questions are echoed too, the echo may be the adapter's and the board dead.
+        by_echo = not answer.others and not self._echoes and order.acknowledged(order.command)
+        if answer.line is None and not by_echo:
+            self._read_back(device, order, answer)
+
+    def _read_back(self, device: SerialLine, order: Order, answer: _Answer) -> None:
+        """For a board that has said neither yes nor no."""
+        self._wait_for_line(device)
+        check = self._exchange(device, order.question, order.answered)
+        if check.line is None:
+            self._await_late_answer(device, order.answered, check.sent)
+            raise self._silence(device, order.question, check)
+        # That line may have been the last word on the write, with the answer still to come.
+        self._linger(max(self._afterword, self._transport.now() - check.sent))
+        if not order.shown(check.line):
+            raise self._refusal(order, answer.others[-1] if answer.others else check.line)
+
+    def _exchange(
+        self, device: SerialLine, command: str, fits: Fits, *, writing: bool = False
+    ) -> _Answer:
+        answer = _Answer(self._transport.send((command + device.newline).encode()))
+        try:
+            self._listen(command, fits, answer, answer.sent + device.timeout, writing)
+            patience = self._round_trip.patience(device.timeout, self._transport.speed)
+            follows_closely = answer.sent - self._finished_at < patience
+            if answer.line is not None:
+                self._round_trip.note(self._transport.now() - answer.sent)
+                if answer.line == self._last_line and follows_closely:  # it may be a copy
+                    self._listen(command, fits, answer, self._transport.now() + patience, writing)
+                self._last_line = answer.line
+        except WireError:
+            if answer.line is None and not answer.echoed:  # some hang up after each answer
+                raise
+        self._echoes |= answer.echoed and not writing
+        self._finished_at = self._transport.now()
+        if self._transport.resending:  # the first one may have got through, and be answered too
+            self._linger(self._afterword)
+        return answer
+
+    def _linger(self, seconds: float) -> None:
+        with suppress(WireError):
+            for data in self._transport.listen(self._transport.now() + seconds):
+                self._overhear(data)
+
+    def _listen(
+        self, command: str, fits: Fits, answer: _Answer, timeout_at: float, writing: bool
+    ) -> None:
+        deadline, looked_last = timeout_at, False
+        while not looked_last:
+            left = deadline - self._transport.now()
+            looked_last = left <= 0  # it may be this process that was held up, not the board
+            data = self._transport.drain() if looked_last else self._transport.receive(left)
+            for line in self._overhear(data, echo=command):
+                soon = min(timeout_at, self._transport.now() + self._afterword)
+                if line == command.strip():
+                    answer.echoed = True
+                elif fits(line):
+                    answer.line = line
+                    self._excuses.pop(command, None)
+                    return
+                elif is_complaint(line) or line == self._excuses.get(command):
+                    answer.line, deadline = line, soon
+                else:
+                    answer.others.append(line)
+                if writing:  # any line may be all that a write gets, but a complaint may follow
+                    deadline = soon
+
+    @property
+    def _afterword(self) -> float:
+        return _AFTERWORD / self._transport.speed
+
+    def _wait_for_line(self, device: SerialLine) -> State:
+        self._transport.wait_to_send(device, self._finished_at, self._overhear)
+        state = self._recovery.state(self._transport.now())
+        if state is State.TRUSTED:
+            self._splitter = LineSplitter()  # a prompt is no part of the next answer
+            self._unanswered.clear()
+        return state
+
+    def _await_late_answer(self, device: SerialLine, fits: Fits, sent: float) -> None:
+        self._missed_at = sent
+        self._unanswered.append(fits)
+        self._recovery.missed(sent, device.timeout)
+
+    def _overhear(self, data: bytes, echo: str = "") -> list[str]:
+        lines = self._splitter.feed(data)
+        for line in lines:
+            says_no = is_complaint(line) or line in self._excuses.values()
+            if line != echo and (says_no or any(fits(line) for fits in self._unanswered)):
+                self._recovery.overheard(self._transport.now())
+        return lines
+
+    def _refusal(self, order: Order, words: str) -> DeviceError:
+        return DeviceError(
+            f"{self._transport.name}: {order.command!r} was refused: {quoted(words, 200)}"
+        )
+
+    def _silence(self, device: SerialLine, command: str, answer: _Answer) -> Silence:
+        instead = f", only {quoted(answer.others[-1])}" if answer.others else ""
+        if self._splitter.overlong:
+            instead = f", only {quoted(self._splitter.overlong)} and no line end"
+        return Silence(
+            f"{self._transport.name}: no answer to {command!r} in {device.timeout:g} s{instead}; "
+            "check baud, newline and startup"
+        )
+
+
+class AskingDriver:
+    def __init__(self, device: SerialLine, board: AnsweringBoard) -> None:
+        self._device, self._board = device, board
+        self._questions: dict[str, dict[str, LineChannel]] = {}  # an answer may hold several
+        for name, channel in device.channels.items():
+            self._questions.setdefault(channel.ask or "", {})[name] = channel
+        self._order = list(self._questions)
+
+    def read(self) -> dict[str, Reading]:
+        readings: dict[str, Reading] = {}
+        for command in self._order:
+            channels = self._questions[command]
+            try:
+                line = self._board.ask(self._device, command, partial(_holds_any, channels))
+            except DeviceError as error:
+                if isinstance(error, Silence):
+                    # Asked last, a command that is never answered cannot lock out the others.
+                    self._order = sorted(self._order, key=lambda other: other == command)
+                unread = Reading("unread", problem=str(error))
+                return dict.fromkeys(self._device.channels, unread) | readings
+            lacking = Reading("unread", problem=f"{command!r} was answered with {quoted(line)}")
+            readings |= {name: find_reading(c, line) or lacking for name, c in channels.items()}
+        return readings
+
+    def write(self, name: str, value: float) -> float:
+        channel = self._device.channels[name]
+        number = to_number(channel, value)
+        order = Order(
+            command=write_command(channel, number),
+            acknowledged=partial(acknowledges, channel, number),
+            question=channel.ask or "",
+            answered=partial(_holds_any, {name: channel}),
+            shown=partial(shows, channel, number),
+        )
+        self._board.tell(self._device, order)
+        return value
+
+
+def _holds_any(channels: dict[str, LineChannel], line: str) -> bool:
+    return any(find_reading(channel, line) for channel in channels.values())

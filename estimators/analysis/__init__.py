@@ -1,0 +1,1 @@
+"""What the sensors can see, where to place them, and fixed gains."""

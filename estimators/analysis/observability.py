@@ -1,0 +1,63 @@
+"""Which directions of a linear model's state its sensors can see."""
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.model.linear import Linear
+
+_ROUNDING = 1e-10
+
+
+def blind_spots(linear: Linear, C: Array) -> tuple[int, list[str]]:
+    """The observability rank with these sensors, and the quantities that they cannot settle.
+
+    The observability matrix itself is never formed: its powers of A lose rank to rounding.
+    """
+    n, plant = len(linear.x), linear.model.plant
+    A, C = _balanced(linear.A - np.eye(n) * plant.discrete, C, linear.model.spread)
+    # Directions that neither move anything nor are read, such as one parameter too many, are
+    # found first, as the search below could blur them.
+    known = _null_space(_unit_rows(np.vstack([A, C])))
+    seen, fresh = np.empty((0, n)), C
+    while len(fresh):
+        for _ in range(2):
+            fresh = fresh - fresh @ known.T @ known
+        _, sizes, directions = np.linalg.svd(fresh, full_matrices=False)
+        fresh = directions[sizes > _ROUNDING][: n - len(known)]
+        seen = np.vstack([seen, fresh])
+        known = np.vstack([known, fresh])
+        fresh = fresh @ A
+    hidden = np.linalg.norm(_null_space(seen), axis=0) > 1e-6
+    return len(seen), [name for name, lost in zip(plant.estimated, hidden, strict=True) if lost]
+
+
+def regular_sensors(linear: Linear) -> list[int]:
+    sensors = linear.model.plant.measurements.values()
+    return [j for j, sensor in enumerate(sensors) if sensor.regular]
+
+
+def _balanced(A: Array, C: Array, spread: Array) -> tuple[Array, Array]:
+    """Rescaled to bring all couplings as near to 1 as can be, whatever the units and the sd."""
+    n = len(A)
+    whole = np.vstack([A * spread / spread[:, None], _unit_rows(C * spread)])
+    rows, columns = np.nonzero(abs(whole) > 1e-30 * abs(whole).max(initial=0))
+    # Unknowns: the logarithm of each state's and sensor's scale, and last that of time.
+    terms = np.zeros((len(rows), len(whole) + 1))
+    terms[np.arange(len(rows)), columns] += 1
+    terms[np.arange(len(rows)), rows] -= 1
+    terms[:, -1] = rows < n
+    sizes = np.log(abs(whole[rows, columns]))
+    scales = np.exp(np.linalg.lstsq(terms.T @ terms, -terms.T @ sizes)[0][:-1])
+    whole = whole * scales[:n] / scales[:, None]
+    return whole[:n] / (np.linalg.norm(whole[:n], 2) or 1), _unit_rows(whole[n:])
+
+
+def _unit_rows(matrix: Array) -> Array:
+    lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
+    unit: Array = matrix / np.where(lengths > 0, lengths, 1)
+    return unit
+
+
+def _null_space(matrix: Array) -> Array:
+    _, sizes, directions = np.linalg.svd(matrix)
+    return np.asarray(directions[np.count_nonzero(sizes > 1e-13) :])

@@ -1,0 +1,1 @@
+"""From a plant's equations to graphs: integrators, process noise, linearisation."""

@@ -1,0 +1,1 @@
+"""Speed, and no mathematics: packed rows, machine code, the choice of step size."""

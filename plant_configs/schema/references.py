@@ -1,0 +1,176 @@
+"""Checks across the tables of a plant file: every name that is used must mean something."""
+
+import math
+from collections.abc import Collection, Iterable
+from graphlib import CycleError
+
+from plant_configs.schema.devices import Channel, Modbus, SerialLine
+from plant_configs.schema.errors import KeyProblem, unknown
+from plant_configs.schema.expansion import expand, simulated
+from plant_configs.schema.expressions import STRICT_FLOATS, Expression
+from plant_configs.schema.scenario import SENSOR_FAULTS
+from plant_configs.schema.tables import Plant
+
+MAX_PATH = 1000  # unknowns in a moving horizon
+LIMITS = {
+    "states": 200,
+    "measurements": 100,
+    "inputs": 100,
+    "outputs": 200,
+    "parameters": 2000,
+    "helpers": 2000,
+    "devices": 50,
+}
+
+
+def checked(written: Plant) -> Plant:
+    """The plant with its short forms written out. Raises KeyProblem for the first fault."""
+    _check_sizes(written)
+    try:
+        _ = written.helper_order
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        cause = f"helpers depend on each other ({' -> '.join(cycle)}); break the cycle"
+        raise KeyProblem(f"helpers.{cycle[0]}", cause) from None
+    try:
+        _check_sizes(plant := expand(written))
+        _check_scenario(simulated(plant)[0])
+    except KeyProblem:
+        raise
+    except ValueError as error:
+        raise KeyProblem("states", f"written out, an expression is {error}") from None
+    _check_definitions(plant)
+    _check_equations(plant)
+    _check_devices(plant)
+    return plant
+
+
+def _check_sizes(plant: Plant) -> None:
+    for table, limit in LIMITS.items():
+        size = len(plant.estimated if table == "states" else getattr(plant, table))
+        if size > limit:
+            raise KeyProblem(table, f"{size} entries are more than the limit of {limit}")
+
+
+def _require_known(key: str, kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise KeyProblem(key, unknown(kind, name, known))
+
+
+def _check_definitions(plant: Plant) -> None:
+    defined: dict[str, str] = {}
+    for table in ("parameters", "inputs", "states", "helpers", "outputs"):
+        for name in getattr(plant, table):
+            publishes_helper = table == "outputs" and name in plant.helpers
+            if name in defined and not publishes_helper:
+                raise KeyProblem(f"{table}.{name}", f"is also in [{defined[name]}]; rename one")
+            defined.setdefault(name, table)
+    for name, sensor in plant.measurements.items():
+        if name in plant.inputs:
+            raise KeyProblem(f"measurements.{name}", "is also in [inputs]; rename one")
+        if sensor.equals is None and (name not in defined or defined[name] == "outputs"):
+            cause = unknown("state", name, plant.states)
+            raise KeyProblem(f"measurements.{name}", f"has no `equals` and names an {cause}")
+    for name, parameter in plant.parameters.items():
+        if "alarm" in parameter.model_fields_set and not parameter.estimate:
+            raise KeyProblem(f"parameters.{name}.alarm", "needs estimate = true")
+    if not plant.estimated:
+        raise KeyProblem("states", "missing; add a state, or an output that uses a measurement")
+    for name, state in plant.states.items():
+        if plant.discrete and state.rate:
+            raise KeyProblem(f"states.{name}.rate", "others have `next`; use one form for all")
+    for name, output in plant.outputs.items():
+        known = plant.estimated | plant.inputs
+        _require_known(f"outputs.{name}.valid", "state, sensor or input", output.valid, known)
+    if plant.estimator.kind == "mhe" and plant.estimator.horizon > (
+        most := MAX_PATH // len(plant.estimated) - 1
+    ):
+        raise KeyProblem("estimator.horizon", f"with so many states it may be at most {most}")
+    point = plant.estimator.operating_point
+    _require_known("estimator.operating_point", "name", point, plant.estimated | plant.inputs)
+
+
+def _check_equations(plant: Plant) -> None:
+    helpers = {f"helpers.{name}": plant.helpers[name] for name in plant.helper_order}
+    model = {
+        **helpers,
+        **{f"states.{name}.{state.form}": state.motion for name, state in plant.states.items()},
+        **{f"measurements.{name}.equals": e for name, e in plant.sensor_equations.items()},
+    }
+    outputs = {f"outputs.{name}.equals": output.equals for name, output in plant.outputs.items()}
+    scope = plant.initial_values()
+    known = scope | plant.helpers
+    for key, expression in (model | outputs).items():
+        _require_known(key, "name", sorted(expression.names), known)
+    # An output may be undefined at times (a yield with no feed), the model may not.
+    needed = {name for key, e in model.items() if key not in helpers for name in e.names}
+    for name in reversed(plant.helper_order):
+        needed |= plant.helpers[name].names if name in needed else set()
+    for key, expression in model.items():
+        if (name := key.removeprefix("helpers.")) in needed or key not in helpers:
+            scope[name] = _start_value(key, expression, scope)
+
+
+def _start_value(key: str, expression: Expression, scope: dict[str, float]) -> float:
+    try:
+        value: float = expression.evaluate(scope, STRICT_FLOATS)
+    except (ArithmeticError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        used = ", ".join(f"{name} = {scope[name]:g}" for name in sorted(expression.names)[:8])
+        raise KeyProblem(
+            key,
+            f"has no finite value at the start ({used or expression.text}); look for a division "
+            "by zero, or the root or log of a negative, and at `initial` and `nominal`",
+        )
+    return value
+
+
+def _check_devices(plant: Plant) -> None:
+    wired: dict[str, str] = {}
+    for label, device in plant.devices.items():
+        for name, channel in device.channels.items():
+            key = f"devices.{label}.channels.{name}"
+            _require_known(key, "measurement or input", [name], plant.measurements | plant.inputs)
+            if name in wired:
+                raise KeyProblem(key, f"is also a channel of {wired[name]!r}; keep one")
+            wired[name] = label
+            if channel.writable:
+                _check_writable(plant, key, name, channel)
+        if not isinstance(device, SerialLine):
+            _check_writes_overlap_nothing(label, device)
+
+
+def _check_writable(plant: Plant, key: str, name: str, channel: Channel) -> None:
+    if name not in plant.inputs:
+        raise KeyProblem(f"{key}.writable", "only an input can be written")
+    target = plant.inputs[name]
+    if target.min is None or target.max is None:
+        raise KeyProblem(f"inputs.{name}", "is writable, so it needs both min and max")
+    if channel.safe is not None:
+        target.require_inside(f"{key}.safe", channel.safe)
+
+
+def _check_writes_overlap_nothing(label: str, device: Modbus) -> None:
+    holding = {name: c for name, c in device.channels.items() if c.table == "holding"}
+    for name, written in holding.items():
+        for other, channel in holding.items():
+            overlaps = -written.size < written.address - channel.address < channel.size
+            if written.writable and other != name and overlaps:
+                cause = f"writing here would overwrite {other!r}; check addresses and types"
+                raise KeyProblem(f"devices.{label}.channels.{name}.address", cause)
+
+
+def _check_scenario(plant: Plant) -> None:
+    scenario = plant.simulation
+    _require_known("simulation.parameters", "parameter", scenario.parameters, plant.parameters)
+    _require_known("simulation.initial", "state", scenario.initial, plant.states)
+    _require_known("simulation.inputs", "input", scenario.inputs, plant.inputs)
+    for index, event in enumerate(scenario.events):
+        key = f"simulation.events.{index}"
+        _require_known(f"{key}.set", "name", event.set, plant.initial_values())
+        if event.on is not None and event.fault in SENSOR_FAULTS:
+            _require_known(f"{key}.on", "measurement", [event.on], plant.measurements)
+        elif event.on is not None:
+            _require_known(f"{key}.on", "device", [event.on], plant.devices)

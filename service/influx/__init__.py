@@ -1,0 +1,1 @@
+"""From the journals to InfluxDB."""

@@ -1,0 +1,1 @@
+"""Each rig's SQLite file: the stored format, and all SQL."""

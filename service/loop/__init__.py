@@ -1,0 +1,1 @@
+"""The loop process: ticks, polling, writes, safe values and the watchdog."""

@@ -1,0 +1,1 @@
+"""Switching off: the safe values that are owed, and writing them."""

@@ -1,0 +1,81 @@
+"""A writable input, described so fully that its safe value can be written without a plant file."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from plant_configs.schema.devices import (
+    Device,
+    LineChannel,
+    ModbusChannel,
+    SerialDevice,
+    SerialLine,
+)
+from plant_configs.schema.fields import Label, Name, Number, Table
+from plant_configs.schema.tables import Plant
+
+
+class Actuator(Table):
+    """Stored as JSON while its safe value is owed, so its keys are a format."""
+
+    format: Literal[1]
+    rig: Label
+    name: Name
+    safe: Number
+    min: Number
+    max: Number
+    device: Annotated[Device, Field(discriminator="driver")]
+    """With this one channel."""
+    conflict: str = ""
+    """Why the safe value must not be written any more: a later plant file says otherwise."""
+
+    @property
+    def channel(self) -> ModbusChannel | LineChannel:
+        (channel,) = self.device.channels.values()
+        return channel
+
+    @property
+    def acknowledges(self) -> bool:
+        """A board that only streams gives no answer to a command."""
+        return not (isinstance(self.device, SerialLine) and self.device.streams)
+
+    @property
+    def file_name(self) -> str:
+        """Differs with the wiring, as an input that has moved may be owed in both places."""
+        digest = hashlib.sha256(self.to_json().encode()).hexdigest()
+        return f"{self.rig}.{self.name}.{digest[:8]}.json"
+
+    def to_json(self) -> str:
+        saved = self.model_dump(mode="json", exclude_unset=True)
+        on_a_path = isinstance(self.device, SerialDevice) and isinstance(self.device.endpoint, str)
+        if on_a_path and os.name == "posix":  # the next start may be from another folder
+            saved["device"]["port"] = os.path.abspath(saved["device"]["port"])
+        return json.dumps(saved, indent=2, sort_keys=True) + "\n"
+
+    def describe_debt(self, cause: str) -> str:
+        return f"{self.rig}: {self.name} is owed its safe value {self.safe:g}: {cause}"
+
+
+def actuators_of(plant: Plant) -> list[Actuator]:
+    return [
+        Actuator(
+            format=1,
+            rig=plant.name,
+            name=name,
+            safe=plant.safe_value(name),
+            min=plant.inputs[name].bounds[0],
+            max=plant.inputs[name].bounds[1],
+            device=device.changed(channels={name: channel}),
+        )
+        for device in plant.devices.values()
+        for name, channel in device.channels.items()
+        if channel.writable
+    ]
+
+
+def only_safe_values(plant: Plant, values: Mapping[str, float]) -> bool:
+    return all(value == plant.safe_value(name) for name, value in values.items())

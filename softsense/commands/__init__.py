@@ -1,4 +1,0 @@
-"""The commands. Each parses, calls the Python API and prints.
-
-Imports are inside them, so that each loads only what it needs.
-"""

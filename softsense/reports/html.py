@@ -1,0 +1,76 @@
+"""One self-contained HTML page about a replay, a fit, a tuning or an identification."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from softsense.cli.console import cell
+from softsense.reports.findings import Findings, findings
+from softsense.reports.plots import estimates_figure, innovations_figure
+from softsense.reports.verdicts import verdict
+from softsense.workflows.files import StrPath, write_text
+from softsense.workflows.replay import Replay
+
+if TYPE_CHECKING:
+    from softsense.reports.findings import Result
+
+_STYLE = """
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1b2230; background: #fff;
+       font: 15px/1.5 system-ui, sans-serif; overflow-wrap: anywhere }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #e3e6ec }
+ul { padding: .7rem 1rem .7rem 2rem; border-radius: 8px; background: #eef3fb }
+table { display: block; overflow-x: auto; margin: 1rem 0; border-collapse: collapse }
+td, th { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #e3e6ec; text-align: left;
+         white-space: nowrap }
+img { width: 100% }
+"""
+
+
+def report(result: "Result", path: StrPath) -> None:
+    """Write the page for what `replay`, `fit`, `tune` or `identify` returned."""
+    write_text(
+        path, _page(findings(result), [result] if isinstance(result, Replay) else result.runs())
+    )
+
+
+def _page(found: Findings, runs: list[Replay]) -> Iterator[str]:
+    yield '<!doctype html>\n<html lang="en"><meta charset="utf-8">'
+    yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
+    title = escape(found.title)
+    yield f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>"
+    yield _list(found.verdict)
+    yield from (_table(*table) for table in found.tables)
+    for run in runs:
+        model_alone = run.plant.estimator.kind == "open-loop"
+        yield f"<h2>{escape(Path(run.source).name)}{', the model alone' * model_alone}</h2>"
+        yield _list([*(() if model_alone else verdict(run)), *run.notes])
+        yield _image(estimates_figure(run), "Estimates with their 95 % bands, and readings")
+        if run.innovations:
+            yield _image(innovations_figure(run), "Innovations, and their autocorrelation")
+            rows = [
+                (name, i.count, i.size, i.mean, i.autocorrelation[0], "yes" if i.white else "no")
+                for name, i in run.innovations.items()
+            ]
+            yield _table(("sensor", "readings", "size, in sd", "mean", "lag 1", "white"), rows)
+    yield "</html>\n"
+
+
+def _list(lines: list[str]) -> str:
+    return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>\n" if lines else ""
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = ["".join(f"<th>{escape(heading)}</th>" for heading in headings)]
+    lines += ("".join(f"<td>{escape(cell(value))}</td>" for value in row) for row in rows)
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>\n"
+
+
+def _image(figure: Figure, description: str) -> str:
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=130)
+    data = base64.b64encode(picture.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{data}">\n'

@@ -1,0 +1,70 @@
+"""Results as a command shows them: a few lines for people, or one JSON object."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from drivers.logs.log import Log
+from estimators.runtime.records import STATUSES
+from softsense.cli.console import print_json, print_notes, print_table, printable
+
+if TYPE_CHECKING:
+    from softsense.workflows.replay import Replay
+
+
+def show_log(log: Log, json: bool) -> None:
+    details = []
+    for column in log.columns:
+        known = column.values[np.isfinite(column.values)]
+        filled = len(known) if column.text is None else sum(map(bool, column.text))
+        details.append(
+            {
+                "heading": column.heading,
+                "name": column.name,
+                "unit": column.unit,
+                "holds": "dates" if column.text else "text" if column.fault else "numbers",
+                "filled": filled,
+                "min": float(known.min()) if len(known) else None,
+                "max": float(known.max()) if len(known) else None,
+            }
+        )
+    duration = None if log.time is None else float(log.time[-1] - log.time[0])
+    facts = {"rows": len(log.lines), "period": log.period, "duration": duration, **log.understood}
+    notes = log.notes + [c.fault for c in log.columns if c.fault and np.isfinite(c.values).any()]
+    notes += ["no column gives the time; see --map time= and --period"] * (log.time is None)
+    if json:
+        names = [column.name for column in log.columns]
+        print_json({**facts, "columns": names, "details": details, "notes": notes})
+        return
+    print(printable("\n".join(f"{key}: {value}" for key, value in facts.items())), end="\n\n")
+    print_table(list(details[0]), [list(detail.values()) for detail in details])
+    print_notes(notes)
+
+
+def show_replay(result: "Replay", json: bool) -> None:
+    scores, last = result.scores, result[-1]
+    hidden = {name: s for name, s in scores.items() if not name.endswith("_true")}
+    truth = {name.removesuffix("_true"): s for name, s in scores.items() if name not in hidden}
+    sensors = {
+        name: {status: int((codes == i).sum()) for i, status in enumerate(STATUSES)}
+        for name, codes in zip(result.layout.sensors, result.part("status").T, strict=True)
+        if name not in result.references
+    }
+    notes = list(result.notes)
+    for name, counts in sensors.items():
+        lost = counts["rejected"] + counts["failed"]
+        if lost > 0.02 * (counts["fused"] + lost) and result.plant.estimator.kind != "open-loop":
+            notes.append(f"{lost} readings of {name} were not believed; check its unit and noise")
+    if last.resets:
+        notes.append(f"the filter broke down and started again {last.resets} times")
+    final = {name: value for name, value in last.values.items() if name in result.plant.published}
+    print_notes(notes)
+    if json:
+        summary = {"rows": len(result), "final": final, "hidden": hidden, "truth": truth}
+        print_json(summary | {"sensors": sensors, "notes": notes})
+        return
+    print(f"{len(result)} rows. The last estimate:")
+    print_table(("", "value", "sd", "unit"), [(n, v.value, v.sd, v.unit) for n, v in final.items()])
+    for name, s in scores.items():
+        band = f"the 95 % band, +/-{s.band:.3g}, covers {s.coverage:.0%}"
+        print(f"Against {name}: RMSE {s.rmse:.3g}; {band}")

@@ -1,0 +1,78 @@
+"""Writing results: whole or not at all, and never over the files that they came from."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from plant_configs.schema.errors import InputError
+from plant_configs.schema.loader import read_plant_text
+from plant_configs.schema.tables import Plant
+
+StrPath = str | os.PathLike[str]
+_BLOCK = 2000  # rows
+
+
+def check_target(target: StrPath | None, *sources: StrPath) -> None:
+    """Before the work, so that a slip of the hand costs no time and no data."""
+    if target is None:
+        return
+    path = Path(target)
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{path}: cannot be written; give a file in a folder that exists")
+    for source in sources:
+        if path.exists() and os.path.exists(source) and path.samefile(source):
+            raise InputError(f"{path}: is also being read; write to another file")
+
+
+def check_picture(target: StrPath | None) -> None:
+    check_target(target)
+    if target is not None and Path(target).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{target}: give a name that ends in .png, .svg or .pdf")
+
+
+def write_text(target: StrPath, chunks: Iterable[str]) -> None:
+    path = Path(target)
+    special = path.exists() and not path.is_file()  # such as /dev/stdout
+    path = path if special else path.resolve()
+    draft = path if special else path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            file.writelines(chunks)
+        if not special:
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror}") from None
+    finally:
+        if not special and draft.exists():
+            draft.unlink()
+
+
+def write_csv(target: StrPath, columns: Mapping[str, Any]) -> None:
+    """Floats are written so that they read back exactly, and NaN as an empty cell."""
+    write_text(target, _csv_chunks(columns))
+
+
+def _csv_chunks(columns: Mapping[str, Any]) -> Iterator[str]:
+    yield ",".join(columns) + "\n"
+    for start in range(0, len(next(iter(columns.values()))), _BLOCK):
+        parts = [column[start : start + _BLOCK] for column in columns.values()]
+        dated = parts[0].dtype.kind == "M"
+        # The JSON encoder prints floats twenty times faster than `repr` does.
+        numbers = np.column_stack(parts[dated:]).astype(float, order="C", copy=False)
+        rows = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].replace(b"],[", b"\n")
+        text = (rows if np.isfinite(numbers).all() else rows.replace(b"null", b"")).decode()
+        if dated:
+            stamps = np.datetime_as_string(parts[0], timezone="UTC").tolist()
+            text = "\n".join(map(",".join, zip(stamps, text.split("\n"), strict=True)))
+        yield from (text, "\n")
+
+
+def save_plant(plant: Plant, target: StrPath, like: StrPath | None = None) -> None:
+    """Write a plant file. With `like`, the file or shipped name it came from, comments are kept."""
+    from plant_configs.schema.writer import plant_text
+
+    write_text(target, [plant_text(plant, read_plant_text(like) if like else "")])

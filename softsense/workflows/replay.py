@@ -1,0 +1,175 @@
+"""Estimates from a log, and how they score against what was hidden."""
+
+import os
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drivers.logs.log import LogOptions
+from estimators.arrays import Array
+from estimators.calibration.scores import Innovations, Score, innovations, score
+from estimators.filters.smoother import smooth as smoothed
+from estimators.progress import Progress, silently
+from estimators.runtime.c_compiler import compile_function
+from estimators.runtime.estimator import Estimator
+from estimators.runtime.late_results import run_with_late
+from estimators.runtime.records import STATUSES, Estimate, Layout, width
+from plant_configs.schema.tables import Plant
+from service.journal.reader import JournalReader, is_journal
+from softsense.workflows.experiments import Experiment, LogSource, bind, exposing, started_known
+from softsense.workflows.files import StrPath, write_csv
+from softsense.workflows.logs import opened_journal
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One estimate for each row of a log. Iterating gives them as Estimate objects."""
+
+    plant: Plant
+    layout: Layout
+    rows: Array = field(repr=False)
+    time: Any = field(repr=False)
+    """The log's own: seconds, or datetime64 if it has dates."""
+    source: str
+    references: dict[str, tuple[str, Array]] = field(default_factory=dict, repr=False)
+    """By hidden measurement or `NAME_true` column: the quantity that it tests, and its values."""
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, row: int) -> Estimate:
+        return Estimate(self.layout, self.rows[row].tobytes())
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return map(self.__getitem__, range(len(self)))
+
+    def part(self, name: str) -> Array:
+        return self.rows[:, self.layout.estimate[name]]
+
+    def value(self, name: str) -> Array:
+        return self.part("value")[:, self.layout.names.index(name)]
+
+    def sd(self, name: str) -> Array:
+        return self.part("sd")[:, self.layout.names.index(name)]
+
+    @property
+    def scores(self) -> dict[str, Score]:
+        """Against each hidden measurement and each `NAME_true` column."""
+        return {
+            key: found
+            for key, (name, truth) in self.references.items()
+            if (found := score(self.value(name), self.sd(name), truth))
+        }
+
+    @cached_property
+    def innovations(self) -> dict[str, Innovations]:
+        """Of each sensor that has readings enough, failed ones aside."""
+        z = self.part("innovation") / self.part("innovation_sd")
+        z[self.part("status") == STATUSES.index("failed")] = np.nan
+        found = zip(self.layout.sensors, map(innovations, z.T), strict=True)
+        return {name: summary for name, summary in found if summary}
+
+    def columns(self) -> dict[str, Any]:
+        """`time`, then `NAME` and `NAME_sd` for everything that the plant publishes."""
+        columns = {"time": self.time}
+        for name in self.plant.published:
+            columns |= {name: self.value(name), f"{name}_sd": self.sd(name)}
+        return columns
+
+    def write(self, path: StrPath) -> None:
+        write_csv(path, self.columns())
+
+
+def replay(
+    plant: Plant,
+    log: LogSource,
+    *,
+    hide: Collection[str] = (),
+    hide_after: float | None = None,
+    options: LogOptions | None = None,
+    smooth: bool = False,
+    progress: Progress = silently,
+) -> Replay:
+    """Run the plant's estimator over a log. Raises InputError.
+
+    On a journal that this very filter wrote, the result is the live run's, bit for bit.
+    Unless the plant states a `process_noise`, each run of the service has the one that it had.
+    With `smooth`, each estimate also uses the readings after it. Sensors to `hide` are
+    seen for the first `hide_after` seconds.
+    """
+    hide = [hide] if isinstance(hide, str) else hide
+    options = options or LogOptions()
+    path = Path(log) if isinstance(log, str | os.PathLike) else None
+    from_journal = path is not None and is_journal(path)
+    if path and from_journal and not hide and not smooth and options == LogOptions():
+        with opened_journal(path) as journal:
+            as_run = plant.with_either_noise()
+            if "process_noise" in plant.model_fields_set:
+                as_run = {plant.fingerprint(): plant}
+            if (runs := journal.fingerprints()) and runs <= as_run.keys():
+                estimators = {run: Estimator(as_run[run]) for run in runs}
+                return _relive(plant, estimators, journal, progress)
+    experiment = started_known(plant, bind(plant, log, hide, options), hide_after)
+    if from_journal:
+        note = "the journal is replayed from the initial values, not as it ran"
+        experiment.log.notes.append(note)
+    return replay_experiment(plant, experiment, smooth, progress)
+
+
+def replay_experiment(
+    plant: Plant, experiment: Experiment, smooth: bool = False, progress: Progress = silently
+) -> Replay:
+    exposed, tested = exposing(plant, experiment.hidden)
+    read = experiment.log
+    if smooth:
+        samples, own = experiment.timely()
+        rows = smoothed(exposed, samples, progress)[own]
+    elif experiment.late:
+        rows = run_with_late(
+            Estimator(exposed, compile_function), experiment.samples, experiment.late, progress
+        )
+    else:
+        estimator = Estimator(exposed, compile_function)
+        _, rows = estimator.run(estimator.initial_state(), experiment.samples, progress)
+    references = {name: (tested[name], values) for name, values in experiment.hidden.items()}
+    references |= {f"{name}_true": (name, values) for name, values in experiment.truth.items()}
+    time: Any = read.start + read.seconds()
+    if read.dated:
+        time = np.round(time * 1e6).astype("datetime64[us]")
+    return Replay(plant, Layout.of(exposed), rows, time, read.source, references, list(read.notes))
+
+
+def _relive(
+    plant: Plant, estimators: dict[str, Estimator], journal: JournalReader, progress: Progress
+) -> Replay:
+    """Step as the loop did, through its restarts. `estimators` go by fingerprint."""
+    first, last = journal.extent()
+    state, stamps, estimates = b"", [], bytearray()
+    for stretch in journal.stretches():
+        for step in stretch:
+            # A run that has begun since the journal was looked at may have another filter.
+            estimator = estimators.get(step.fingerprint)
+            if estimator and (state := step.origin or state):
+                *writes, poll = np.frombuffer(step.samples).reshape(
+                    -1, width(estimator.layout.sample)
+                )
+                for write in writes:
+                    # A state that a lab result revised has the earlier writes in it.
+                    if (since := estimator.restore(state).time) is None or write[0] > since:
+                        state, _ = estimator.advance(state, write.tobytes())
+                gave_up = step.tick.estimate.notice == "fallback"
+                state, estimate = estimator.advance(state, poll.tobytes(), gave_up.__bool__)
+            else:  # retention has taken the ticks before this one
+                state, estimate = step.state, step.tick.estimate.data
+            estimates += estimate
+            stamps.append(step.tick.stamp // 1000)
+        progress(len(stamps) / (last - first + 1))
+    rows = np.frombuffer(estimates).reshape(len(stamps), -1)
+    return Replay(
+        plant, Layout.of(plant), rows, np.array(stamps, "datetime64[us]"), str(journal.path)
+    )
