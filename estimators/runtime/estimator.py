@@ -74,8 +74,13 @@ class Estimator:
             raise InputError(f"this is no saved state of {self.plant.name}: its size differs")
         return FilterState(self.layout, bytes(data))
 
-    def step(self, state: FilterState, sample: Sample) -> tuple[FilterState, Estimate]:
-        """Predict up to the sample's time and correct with its measurements."""
+    def step(
+        self, state: FilterState, sample: Sample, late: Callable[[], bool] | None = None
+    ) -> tuple[FilterState, Estimate]:
+        """Predict up to the sample's time and correct with its measurements.
+
+        Once `late()` is true, an MHE settles for the EKF's answer.
+        """
         layout, inputs, readings = self.layout, sample.inputs, sample.measurements
         if state.layout is not layout:
             self._check(state)
@@ -85,7 +90,10 @@ class Estimator:
             row = None
         if row is None or sample.failed or len(inputs) + len(readings) != self._names:
             row = layout.pack(sample)
-        after, estimate = self._advance(state.data, row)
+        if late is None:
+            after, estimate = self._advance(state.data, row)
+        else:
+            after, estimate = self.advance(state.data, row, late)
         return FilterState(layout, after), Estimate(layout, estimate)
 
     def advance(
