@@ -1,39 +1,63 @@
-"""Fitting parameters, and each run's initial state, to logs by least squares."""
+"""Fitting parameters, and each run's initial state, to logs by least squares.
+
+    minimise   sum over runs, rows and sensors of (e / sd)^2  +  sum of ((x0 - initial) / sd0)^2
+
+The errors e are those of `prediction`. The second sum keeps each run's initial state near the
+plant file's; the free parameters have no such prior. The minimiser is SciPy's trust-region
+reflective method (Branch, Coleman and Li, SIAM J. Sci. Comput. 21, 1999), on exact Jacobians.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Literal
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from estimators.arrays import Array
-from estimators.calibration.intervals import Doubt, doubt
-from estimators.calibration.prediction import Course, Predictor
+from estimators.arrays import Array, Mask
+from estimators.calibration.fitting_data import FittingData
+from estimators.calibration.intervals import Uncertainty, parameter_uncertainty
+from estimators.calibration.prediction import PredictionData, Predictor, for_free_run, for_one_step
 from estimators.model.noise import noise_sizes
 from estimators.progress import Progress
-from estimators.runtime.estimator import kalman_filter
+from estimators.runtime.offline_filter import OfflineFilter
 from estimators.runtime.step_size import Compiler
-from estimators.runtime.triangles import fold
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.tables import Plant
 
 Method = Literal["simulation", "filter"]
-_LOOSE = 100
-_DRIFTS = (1, 3, 10, 30, 100, 1000)
-_EVALUATIONS = 150  # of one descent, at most
+
+# The first filter has so many times the states' process noise, to stay near the data whatever the
+# parameters. A state with none is first given this share of its scale in each period.
+_NOISE_BOOST, _LEAST_NOISE = 100, 1e-3
+# A parameter that steps needs more drift than the file may give it, or the others pay.
+_DRIFT_FACTORS = (1, 3, 10, 30, 100, 1000)
+_ROUGH, _FINE = 1e-3, 1e-8  # relative falls in cost that end a first and a final descent
+_MAX_EVALUATIONS = 150  # of one descent
+_USUAL_EVALUATIONS = 30  # of a whole fit, by which to judge whether compiling pays
+_MAX_GAIN_UPDATES = 10
+_MAX_SHRINKING = 30  # of a parameter, in the first descent
+_ONLY_NOISE_LEFT = 1.5  # cost per reading, where sensor noise alone would give 1
+_SCATTER = 0.7  # sd of the logarithm of a parameter at a further start: a factor of two
 
 
 @dataclass(frozen=True)
 class Solution:
     values: Array
-    doubt: Doubt
+    uncertainty: Uncertainty
     initial: list[dict[str, float]]
     errors: list[Array]
     """Of each run, by row and sensor, in units of the noise that was expected; NaN for none."""
     unknowns: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class _Minimum:
+    point: Array
+    cost: float
     converged: bool
 
 
@@ -46,31 +70,11 @@ def solve(
     compiler: Compiler | None,
     progress: Progress,
 ) -> Solution:
-    """A free run from a poor guess has many false minima; a filter stays near the data whatever
-    the parameters, and has few. So its optimum is one start, the plant file another, and any
-    more are scattered about the best so far.
-    """
     problem = _Problem(plant, runs, free, compiler)
-    random = np.random.default_rng(0)
-    tries = starts if free and method == "simulation" else 1
-    guide = problem.start
-    if method == "filter" or tries > 1:
-        with problem.near_the_start():
-            guide = problem.settle(guide, _LOOSE, [1], 1e-3).point
     if method == "filter":
-        # A parameter that steps needs more drift than the file may give it, or the others pay.
-        best = problem.settle(guide, 1, _DRIFTS, 1e-8)
-    if method == "simulation":
-        problem.use_simulation()
-        best = problem.descend(problem.start)
-    for attempt in range(1, tries):
-        progress(attempt / tries)
-        if attempt > 1:
-            if best.cost < 1.5 * problem.readings:  # nothing but noise is left to explain
-                break
-            guide = best.point.copy()
-            guide[: len(free)] *= np.exp(0.7 * random.standard_normal(len(free)))
-        best = min(best, problem.descend(guide), key=lambda descent: descent.cost)
+        best = problem.minimise_prediction_error(problem.rough_fit(), 1, _DRIFT_FACTORS, _FINE)
+    else:
+        best = _best_free_run(problem, starts if free else 1, progress)
     if not np.isfinite(best.cost):
         raise InputError(
             f"{plant.name}: the model has no finite solution on these logs; start from better "
@@ -79,186 +83,222 @@ def solve(
     return problem.solution(best)
 
 
-@dataclass(frozen=True)
-class _Descent:
-    point: Array
-    cost: float
-    converged: bool
+def _best_free_run(problem: "_Problem", starts: int, progress: Progress) -> _Minimum:
+    """A free run from a poor guess has many false minima; a filter stays near the data whatever
+    the parameters, and has few. So the plant file is one start, the filter's optimum another,
+    and any more are scattered about the best so far.
+    """
+    random = np.random.default_rng(0)
+    guess = problem.rough_fit() if starts > 1 else problem.start
+    problem.use_free_run()
+    best = problem.descend(problem.start)
+    for attempt in range(1, starts):
+        progress(attempt / starts)
+        if attempt > 1:
+            if best.cost < _ONLY_NOISE_LEFT * problem.readings:
+                break
+            guess = best.point.copy()
+            factors = np.exp(_SCATTER * random.standard_normal(problem.free_count))
+            guess[: problem.free_count] *= factors
+        best = min(best, problem.descend(guess), key=lambda minimum: minimum.cost)
+    return best
+
+
+def _with_free_as_states(plant: Plant, free: Sequence[str]) -> Plant:
+    # A linear kind is about a point that the parameters would move, so they fit the equations.
+    linear = plant.estimator.linearises and not free
+    settings = plant.estimator.changed(kind="ekf", linear=linear)
+    constants = {name: plant.parameters[name].changed(estimate=True, drift=0.0) for name in free}
+    return plant.changed(parameters=plant.parameters | constants, estimator=settings)
 
 
 class _Problem:
-    """The unknowns are the free parameters, and then the rest of each run's initial state."""
+    """A `point` holds the unknowns: the free parameters, then each run's own initial state."""
 
     def __init__(
         self, plant: Plant, runs: Sequence[Array], free: Sequence[str], compiler: Compiler | None
     ) -> None:
-        # A linear kind is about a point that the parameters would move, so they fit the equations.
-        linear = plant.estimator.linearises and not free
-        settings = plant.estimator.changed(kind="ekf", linear=linear, gate=None)
-        parameters = plant.parameters | {
-            name: plant.parameters[name].changed(estimate=True, drift=0.0) for name in free
-        }
-        plant = plant.changed(parameters=parameters, estimator=settings)
-        self._kalman, self._compiler = kalman_filter(plant, compiler), compiler
+        plant = _with_free_as_states(plant, free)
+        self._kalman, self._compiler = OfflineFilter(plant, compiler), compiler
         self._kalman.require_sound(runs[0])
         model = self._model = self._kalman.model
+        self._runs = [FittingData.of(model, samples) for samples in runs]
+        self.readings = sum(np.count_nonzero(run.weights) for run in self._runs)
+        if not self.readings:
+            raise InputError("the logs hold no reading of any measurement")
+
+        # Places in the model's state.
         self._names = list(plant.estimated)
         self._free = [self._names.index(name) for name in free]
         self._constants = [self._names.index(name) for name in free if name not in plant.motions]
         self._own = [i for i in range(model.order) if i not in self._free and model.initial_sd[i]]
-        self._plain = [Course.of(model, samples) for samples in runs]
-        self.readings = sum(np.count_nonzero(course.weights) for course in self._plain)
-        if not self.readings:
-            raise InputError("the logs hold no reading of any measurement")
-        picked = self._free + self._own * len(runs)
-        self.start, self._low, self._high = (v[picked] for v in (model.initial, *model.bounds))
-        self._prior = 1 / model.spread[picked]
-        self._prior[: len(free)] = 0
-        self._scale = model.spread[picked]
-        self._scale[: len(free)] = np.where(self.start, abs(self.start), self._scale)[: len(free)]
-        self._predictors: dict[bool, Predictor] = {}
+
+        self.free_count = len(free)
+        unknowns = self._free + self._own * len(runs)
+        is_free = np.arange(len(unknowns)) < len(free)
+        self.start, scale = model.initial[unknowns], model.spread[unknowns]
+        self._low, self._high = (bound[unknowns] for bound in model.bounds)
+        self._prior_weights = np.where(is_free, 0, 1 / scale)
+        self._scale = np.where(is_free & (self.start != 0), abs(self.start), scale)
+        self._predictors: dict[Method, Predictor] = {}
+
+    def rough_fit(self) -> Array:
+        """A point near the optimum, by a filter that leans on the readings."""
+        with self._signs_kept():
+            return self.minimise_prediction_error(self.start, _NOISE_BOOST, [1], _ROUGH).point
 
     @contextmanager
-    def near_the_start(self) -> Iterator[None]:
+    def _signs_kept(self) -> Iterator[None]:
         """A first long step must not carry a parameter to zero or across it."""
-        bounds, count = (self._low, self._high), len(self._free)
-        start, (low, high) = self.start[:count], (bound.copy() for bound in bounds)
-        low[:count] = np.where(start > 0, np.maximum(low[:count], start / 30), low[:count])
-        high[:count] = np.where(start < 0, np.minimum(high[:count], start / 30), high[:count])
-        self._low, self._high = low, high
+        low, high = self._low, self._high
+        is_free = np.arange(len(self.start)) < self.free_count
+        smallest = self.start / _MAX_SHRINKING
+        self._low = np.where(is_free & (self.start > 0), np.maximum(low, smallest), low)
+        self._high = np.where(is_free & (self.start < 0), np.minimum(high, smallest), high)
         yield
-        self._low, self._high = bounds
+        self._low, self._high = low, high
 
-    def use_simulation(self) -> None:
-        self._use(self._plain, guided=False)
-
-    def settle(
-        self, point: Array, boost: float, drifts: Sequence[float], tolerance: float
-    ) -> _Descent:
+    def minimise_prediction_error(
+        self, point: Array, boost: float, drift_factors: Sequence[float], tolerance: float
+    ) -> _Minimum:
         """Descend with the filter's gains held, and renew them, until that gains nothing."""
-        for _ in range(10):
-            drift = min(drifts, key=partial(self._use_filter, point, boost)) if drifts[1:] else 1
-            self._use_filter(point, boost, drift)
-            before = np.sum(self._reduced(point)[:, -1] ** 2)
+        for _ in range(_MAX_GAIN_UPDATES):
+            likeliest = drift_factors[0]
+            if len(drift_factors) > 1:
+                likeliest = min(drift_factors, key=partial(self._use_filter, point, boost))
+            self._use_filter(point, boost, likeliest)
+            cost_before = np.sum(self._jacobian_and_residuals(point)[:, -1] ** 2)
             found = self.descend(point, tolerance)
             point = found.point
-            if not before - found.cost > max(1, 10 * tolerance * found.cost):
+            # A fall of 1 in a sum of squared standard errors is within chance.
+            improved = cost_before - found.cost > max(1, 10 * tolerance * found.cost)
+            if not improved:
                 break
         return found
 
-    def _use_filter(self, point: Array, boost: float, drift: float) -> float:
-        """Gives the deviance at that point.
+    def use_free_run(self) -> None:
+        self._use("simulation", [for_free_run(run) for run in self._runs])
 
-        `boost` multiplies the states' variance, after giving each some; `drift` the parameters'.
+    def _use_filter(self, point: Array, boost: float, drift_factor: float) -> float:
+        """Take the gains that the filter has at that point. Gives -2 log-likelihood.
+
+        `boost` multiplies the states' noise variance, and `drift_factor` the parameters'.
         """
-        model, kalman, parts = self._model, self._kalman, self._kalman.layout.state
-        sizes, n = noise_sizes(model.plant), len(model.plant.states)
+        model = self._model
+        variances, n = noise_sizes(model.plant), len(model.plant.states)
         if boost > 1:
-            least = (1e-3 * model.spread[:n]) ** 2 / model.plant.period
-            sizes[:n] = boost * np.maximum(sizes[:n], least)
-        sizes[n : model.order] *= drift
-        kalman.retune(sizes)
-        courses, deviance = [], 0.0
-        for run, course in enumerate(self._plain):
-            state = np.frombuffer(kalman.initial).copy()
-            state[parts["mean"]] = self._state(point, run)
-            state[parts["covariance"]] = fold(np.diag(model.variance_floor))
-            guided, log_likelihood = course.guided(kalman, state.tobytes())
-            courses.append(guided)
+            least = (_LEAST_NOISE * model.spread[:n]) ** 2 / model.plant.period
+            variances[:n] = boost * np.maximum(variances[:n], least)
+        variances[n : model.order] *= drift_factor
+        self._kalman.set_noise(variances)
+        prepared, deviance = [], 0.0
+        for index, run in enumerate(self._runs):
+            data, log_likelihood = for_one_step(run, self._kalman, self._state(point, index))
+            prepared.append(data)
             deviance -= 2 * log_likelihood
-        self._use(courses, guided=True)
+        self._use("filter", prepared)
         return deviance
 
-    def descend(self, start: Array, tolerance: float = 1e-8) -> _Descent:
-        start = np.clip(start, self._low, self._high)
-        latest: dict[bytes, Array] = {}
+    def _use(self, method: Method, data: list[PredictionData]) -> None:
+        if method not in self._predictors:
+            start = self._state(self.start, 0)
+            predictor = Predictor(self._model, self._constants, start, data[0], self._compiler)
+            predictor.prepare_for(_USUAL_EVALUATIONS * sum(len(run.series) for run in data))
+            self._predictors[method] = predictor
+        self._data, self._predictor = data, self._predictors[method]
 
-        def system(scaled: Array) -> Array:
-            if (key := scaled.tobytes()) not in latest:
-                latest.clear()
-                latest[key] = self._reduced(self.start + (scaled - 1) * self._scale)
-            return latest[key]
-
+    def descend(self, start: Array, tolerance: float = _FINE) -> _Minimum:
         def scaled(point: Array) -> Array:
-            """Around 1, because the first step is as long as the starting point."""
+            """Around 1, because SciPy's first step is as long as the starting point."""
             return 1 + (point - self.start) / self._scale
 
-        if not np.isfinite(first := system(scaled(start))).all():
-            return _Descent(start, np.inf, False)
-        if not len(start):
-            return _Descent(start, float(np.sum(first**2)), True)
+        def unscaled(z: Array) -> Array:
+            return self.start + (z - 1) * self._scale
+
+        @lru_cache(maxsize=1)  # the Jacobian is asked for where the residuals just were
+        def evaluated(*z: float) -> Array:
+            return self._jacobian_and_residuals(unscaled(np.array(z)))
 
         def residuals(z: Array) -> Array:
-            return system(z)[:, -1]
+            return evaluated(*z)[:, -1]
 
         def jacobian(z: Array) -> Array:
-            return system(z)[:, :-1] * self._scale
+            return evaluated(*z)[:, :-1] * self._scale
 
+        start = np.clip(start, self._low, self._high)
+        at_start = evaluated(*scaled(start))
+        if not np.isfinite(at_start).all():
+            return _Minimum(start, np.inf, converged=False)
+        if not len(start):
+            return _Minimum(start, float(np.sum(at_start**2)), converged=True)
         found = least_squares(
             residuals,
             scaled(start),
             jacobian,
             (scaled(self._low), scaled(self._high)),
             ftol=tolerance,
-            xtol=1e-10,
+            xtol=1e-10,  # these two are so small that the fall in cost decides
             gtol=1e-12,
-            max_nfev=_EVALUATIONS,
+            max_nfev=_MAX_EVALUATIONS,
         )
-        point = np.clip(self.start + (found.x - 1) * self._scale, self._low, self._high)
-        return _Descent(point, 2 * found.cost, found.status > 0)
+        point = np.clip(unscaled(found.x), self._low, self._high)
+        return _Minimum(point, 2 * found.cost, converged=found.status > 0)
 
-    def solution(self, best: _Descent) -> Solution:
+    def _jacobian_and_residuals(self, point: Array) -> Array:
+        """[J r], with each run's rows cut down by QR to a few that have the same J'J and J'r."""
+        weights = self._prior_weights
+        blocks = [np.column_stack([np.diag(weights), weights * (point - self.start)])]
+        size = self._model.order + 1
+        for index, data in enumerate(self._data):
+            table = self._predictor(self._state(point, index), data)
+            if table is None:
+                square = np.full((size, size), np.nan)
+            else:
+                triangle = np.asarray(np.linalg.qr(table.reshape(-1, size), "r"))
+                square = np.zeros((size, size))
+                square[: len(triangle)] = triangle
+            blocks.append(self._by_all_unknowns(square, index))
+        return np.vstack(blocks)
+
+    def solution(self, best: _Minimum) -> Solution:
         series, errors, initial = [], [], []
-        for run, course in enumerate(self._courses):
-            table = self._predictor(state := self._state(best.point, run), course)
+        not_free = [i for i in range(self._model.order) if i not in self._free]
+        for index, data in enumerate(self._data):
+            state = self._state(best.point, index)
+            table = self._predictor(state, data)
             assert table is not None
-            known = course.weights > 0
+            known = data.weights > 0
             errors.append(np.where(known, table[:, :, -1], np.nan))
-            own = (i for i in range(len(state)) if i not in self._free)
-            initial.append({self._names[i]: float(state[i]) for i in own})
-            patterns = [pattern.tobytes() for pattern in known.T]
-            for pattern in dict.fromkeys(patterns):  # sensors that are read together
-                sensors = [j for j, each in enumerate(patterns) if each == pattern]
-                if (rows := known[:, sensors[0]]).any():
-                    series.append(self._widened(table[rows][:, sensors], run))
-        count = len(self._free)
-        found = (
-            doubt(series, self._prior**2, count) if count else Doubt(np.empty((0, 0)), np.empty(0))
-        )
-        return Solution(best.point[:count], found, initial, errors, len(best.point), best.converged)
-
-    def _use(self, courses: list[Course], guided: bool) -> None:
-        if guided not in self._predictors:
-            predictor = Predictor(self._model, self._constants, guided, self._compiler)
-            predictor.prepare(self._state(self.start, 0), courses[0])
-            predictor.expect(30 * sum(len(course.rows) for course in courses))
-            self._predictors[guided] = predictor
-        self._courses, self._predictor = courses, self._predictors[guided]
+            initial.append({self._names[i]: float(state[i]) for i in not_free})
+            for rows, sensors in _read_together(known):
+                series.append(self._by_all_unknowns(table[rows][:, sensors], index))
+        uncertainty = parameter_uncertainty(series, self._prior_weights**2, self.free_count)
+        values = best.point[: self.free_count]
+        return Solution(values, uncertainty, initial, errors, len(best.point), best.converged)
 
     def _places(self, run: int) -> list[int]:
-        """Among the unknowns: of the free parameters, and of this run's own."""
-        count, own = len(self._free), len(self._own)
-        return [*range(count), *range(count + run * own, count + (run + 1) * own)]
+        """In a point: of the free parameters, and of this run's own initial state."""
+        first = self.free_count + run * len(self._own)
+        return [*range(self.free_count), *range(first, first + len(self._own))]
 
     def _state(self, point: Array, run: int) -> Array:
         state = self._model.initial
         state[self._free + self._own] = point[self._places(run)]
         return state
 
-    def _widened(self, table: Array, run: int) -> Array:
+    def _by_all_unknowns(self, table: Array, run: int) -> Array:
         """From sensitivities by a run's state to those by all unknowns; the error stays last."""
         wide = np.zeros((*table.shape[:-1], len(self.start) + 1))
         wide[..., [*self._places(run), -1]] = table[..., [*self._free, *self._own, -1]]
         return wide
 
-    def _reduced(self, point: Array) -> Array:
-        """Jacobian and residuals, each run's cut down by QR to a few rows that are equivalent."""
-        blocks = [np.column_stack([np.diag(self._prior), self._prior * (point - self.start)])]
-        size = self._model.order + 1
-        for run, course in enumerate(self._courses):
-            square = np.full((size, size), np.nan)
-            if (table := self._predictor(self._state(point, run), course)) is not None:
-                triangle = np.asarray(np.linalg.qr(table.reshape(-1, size), "r"))
-                square[:], square[: len(triangle)] = 0, triangle
-            blocks.append(self._widened(square, run))
-        return np.vstack(blocks)
+
+def _read_together(known: Mask) -> Iterator[tuple[Mask, list[int]]]:
+    """Each group of sensors that have their readings in the same rows, with those rows."""
+    left = list(range(known.shape[1]))
+    while left:
+        rows = known[:, left[0]]
+        group = [sensor for sensor in left if np.array_equal(known[:, sensor], rows)]
+        left = [sensor for sensor in left if sensor not in group]
+        if rows.any():
+            yield rows, group

@@ -1,152 +1,123 @@
-"""Noise settings by maximum likelihood of the innovations, and of a reference if there is one."""
+"""Noise settings by maximum likelihood of the innovations, and of a reference if there is one.
 
-from collections.abc import Callable, Sequence
+With innovations e and their covariance S, the cost is the negative log-likelihood
+
+    1/2 sum over rows of (e' S^-1 e + log det S)
+
+(Schweppe, IEEE Trans. Information Theory 11, 1965). A reference r of an estimate x adds the same
+terms with e = r - x, and S the sum of their two variances.
+"""
+
 from dataclasses import dataclass
-from typing import Any
+from itertools import count
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
-from estimators.arrays import Array
+from estimators.arrays import Array, Mask
+from estimators.calibration.noise_settings import NoiseModel
+from estimators.calibration.search import minimise
 from estimators.progress import Progress
-from estimators.runtime.estimator import kalman_filter
-from estimators.runtime.records import STATUSES, width
+from estimators.runtime.offline_filter import OfflineFilter
 from estimators.runtime.step_size import Compiler
+from estimators.runtime.tables import EstimateTable, split_samples
 from plant_configs.schema.tables import Plant
 
-_REACH = 12.0  # how far the logarithm of a setting may move
-# Settings that the data leaves open are drawn this gently, in logarithms, towards noise that
-# is the same share of each quantity's initial sd. So a wrong start leaves no trace.
-_PULL = 1.5
+_MAX_MOVE = 12.0  # of the logarithm of a setting: five decades either way
+# Settings that the data leaves open are drawn by a prior with this sd, in logarithms, towards noise
+# that is the same share of each quantity's initial sd. So a wrong start leaves no trace.
+_PRIOR_SD = 1.5
 _READINGS_WEIGHT = 0.2  # beside a reference, which is what the sensor is wanted for
-_LEAPS = np.log([1 / 30, 1 / 5, 5, 30])
+_BROKEN_DOWN = 1e300  # a cost above any other, on which a minimiser can still do arithmetic
+_NO_LOWER_LIMIT = 1e-300  # stands for 0, which has no logarithm
+# A change in cost that is not worth pursuing. The cost, and its roughness, grow with the rows.
+_TOLERANCE, _TOLERANCE_PER_ROW = 0.003, 3e-6
+_USUAL_EVALUATIONS = 300  # by which to judge whether compiling pays
+_HALFWAY_EVALUATIONS = 25  # for each setting; only the progress bar depends on it
 
 
 @dataclass(frozen=True)
-class Knob:
-    """A standard deviation, and the `noise_sizes` that its square adds to."""
-
-    start: float
-    effect: Array
-    spread: float = 0.0
-    """The initial sd of what it moves; 0 to leave it to the data alone."""
-    least: float = 0.0
-    sensor: bool = False
+class Reference:
+    values: Array
+    """One for each sample, NaN for none."""
+    noise: float
 
 
 @dataclass(frozen=True)
-class Trial:
+class TuningData:
     samples: Array
-    references: dict[str, tuple[Array, float]]
-    """By published name: what a reference sensor read, and its noise."""
+    references: dict[str, Reference]
+    """By the published name of the quantity."""
 
 
-def sensor_noise(runs: Sequence[Array]) -> tuple[float, float]:
-    """From second differences, which a smooth signal hardly shows in; and from the resolution."""
-    series = [run[np.isfinite(run)] for run in runs]
-    bends = np.concatenate([np.diff(each, 2) for each in series])
-    steps = abs(np.concatenate([np.diff(each) for each in series]))
-    if len(bends) < 10 or not steps.any():
-        return np.nan, np.nan
-    usual = bends[abs(bends) <= 4 * np.quantile(abs(bends), 0.9)]  # no spikes
-    rounding = float(steps[steps > 0].min()) / np.sqrt(12)
-    return max(float(np.sqrt(np.mean(usual**2) / 6)), rounding), rounding
+class Likelihood:
+    def __init__(
+        self, plant: Plant, runs: list[TuningData], noise: NoiseModel, compiler: Compiler | None
+    ) -> None:
+        self._plant, self._runs, self._noise = plant, runs, noise
+        self._rows = sum(len(run.samples) for run in runs)
+        self._kalman = OfflineFilter(plant, compiler)
+        self._kalman.prepare_for(_USUAL_EVALUATIONS * self._rows)
+        self._estimates: dict[int, EstimateTable] = {}
 
+    def cost(self, squares: Array) -> float:
+        """The negative log-likelihood, given the square of each setting."""
+        total = 0.0
+        for run, estimates in zip(self._runs, self._filtered(squares), strict=True):
+            weight = _READINGS_WEIGHT if run.references else 1
+            total -= weight * estimates.log_likelihood
+            total += len(run.samples) * estimates.resets  # or starting afresh could pay
+            for name, reference in run.references.items():
+                error = reference.values - estimates.value(name)
+                variance = estimates.sd(name) ** 2 + reference.noise**2
+                total += np.nansum(error**2 / variance + np.log(variance)) / 2
+        return float(total) if np.isfinite(total) else _BROKEN_DOWN
 
-class Tuner:
-    """`plant` must have no gate: a filter must not be rewarded for ignoring its sensors."""
-
-    def __init__(self, plant: Plant, trials: list[Trial], compiler: Compiler | None) -> None:
-        self._kalman, self._trials = kalman_filter(plant, compiler), trials
-        self._kalman.ladder.expect(300 * sum(len(trial.samples) for trial in trials))
-        self._parts, self._names = self._kalman.layout.estimate, self._kalman.layout.names
-        self._rows = [np.empty((len(trial.samples), width(self._parts))) for trial in trials]
-
-    def cost(self, sizes: Array) -> float:
-        """The negative log-likelihood."""
-        self._kalman.retune(sizes)
-        parts, total = self._parts, 0.0
-        for trial, rows in zip(self._trials, self._rows, strict=True):
-            self._kalman.run(self._kalman.initial, trial.samples, rows)
-            weight = _READINGS_WEIGHT if trial.references else 1
-            total -= weight * rows[:, parts["log_likelihood"]].sum()
-            total += len(rows) * rows[-1, parts["resets"]][0]
-            for name, (truth, noise) in trial.references.items():
-                value, sd = (rows[:, parts[k]][:, self._names.index(name)] for k in ("value", "sd"))
-                variance = sd**2 + noise**2
-                total += np.nansum((truth - value) ** 2 / variance + np.log(variance)) / 2
-        return float(total) if np.isfinite(total) else 1e300
-
-    def drop_spikes(self, sizes: Array, gate: float) -> int:
-        """Empty the lone readings that a gate would reject; how many there were."""
-        self.cost(sizes)
-        count, parts = 0, self._parts
-        for trial, rows in zip(self._trials, self._rows, strict=True):
-            z = rows[:, parts["innovation"]] / rows[:, parts["innovation_sd"]]
-            readings = trial.samples[:, self._kalman.layout.sample["readings"]]
-            y = np.pad(readings, ((1, 1), (0, 0)), "edge")
-            lone = np.minimum(abs(y[1:-1] - y[:-2]), abs(y[1:-1] - y[2:])) > 2 * abs(y[2:] - y[:-2])
-            # One that was rejected as a leap goes too: under other noise it might be fused.
-            working = rows[:, parts["status"]] != STATUSES.index("failed")
-            spikes = lone & (abs(z) > gate) & working
-            readings[spikes] = np.nan
-            count += int(spikes.sum())
-        return count
-
-    def best(self, rest: Array, knobs: list[Knob], progress: Progress) -> tuple[Array, Array]:
-        """The knobs' values, and how much less likely the logs are at a third of each."""
-        effects = np.array([k.effect for k in knobs])
-        start = np.log([k.start for k in knobs])
-        low = np.maximum(start - _REACH, np.log([max(knob.least, 1e-300) for knob in knobs]))
-        process, calls = np.array([not knob.sensor for knob in knobs]), 0
-
-        pulled = [i for i, knob in enumerate(knobs) if knob.spread]
-        spreads = np.log([knobs[i].spread for i in pulled])
+    def maximise(self, progress: Progress) -> tuple[Array, Array]:
+        """The best settings; and how far the log-likelihood falls at a third of each."""
+        settings, evaluations = self._noise.settings, count(1)
+        with_prior = [i for i, setting in enumerate(settings) if setting.initial_sd]
+        log_initial_sd = np.log([settings[i].initial_sd for i in with_prior])
 
         def cost(logs: Array) -> float:
-            nonlocal calls
-            progress(1 - 0.5 ** ((calls := calls + 1) / (25 * len(knobs))))
-            pull = np.var(logs[pulled] - spreads) * len(pulled) / (2 * _PULL**2) if pulled else 0
-            return self.cost(rest + np.exp(2 * logs) @ effects) + float(pull)
+            progress(1 - 0.5 ** (next(evaluations) / (_HALFWAY_EVALUATIONS * len(settings))))
+            prior = 0.0
+            if with_prior:
+                shares = logs[with_prior] - log_initial_sd
+                prior = float(np.var(shares) * len(shares) / (2 * _PRIOR_SD**2))
+            return self.cost(np.exp(2 * logs)) + prior
 
-        enough = 0.003 + 3e-6 * sum(map(len, self._rows))
-        logs = _minimum(cost, np.maximum(start, low), low, start + _REACH, process, enough)
+        start = np.log([setting.start for setting in settings])
+        lowest = np.log([max(setting.lowest, _NO_LOWER_LIMIT) for setting in settings])
+        low, high = np.maximum(start - _MAX_MOVE, lowest), start + _MAX_MOVE
+        all_process_noise = np.array([0.0 if setting.of_sensor else 1.0 for setting in settings])
+        tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows
+        logs = minimise(cost, np.maximum(start, low), low, high, all_process_noise, tolerance)
         least = cost(logs)
-        return np.exp(logs), np.array(
-            [cost(logs - np.log(3) * e) - least for e in np.eye(len(logs))]
-        )
+        falls = [cost(logs - np.log(3) * axis) - least for axis in np.eye(len(logs))]
+        return np.exp(logs), np.array(falls)
+
+    def drop_spikes(self, squares: Array, gate: float) -> int:
+        """Empty the lone readings that a gate would reject; how many there were."""
+        dropped = 0
+        for run, estimates in zip(self._runs, self._filtered(squares), strict=True):
+            _, _, readings = split_samples(self._plant, run.samples)
+            outside_gate = abs(estimates.normalised_innovations()) > gate
+            # One that was rejected for its jump goes too: under other noise it might be fused.
+            spikes = _lone(readings) & outside_gate & ~estimates.has_status("failed")
+            readings[spikes] = np.nan
+            dropped += int(spikes.sum())
+        return dropped
+
+    def _filtered(self, squares: Array) -> list[EstimateTable]:
+        self._kalman.set_noise(self._noise.variances(squares))
+        for i, run in enumerate(self._runs):
+            self._estimates[i] = self._kalman.run(run.samples, reuse=self._estimates.get(i))
+        return list(self._estimates.values())
 
 
-def _minimum(
-    cost: Callable[[Array], float],
-    x: Array,
-    low: Array,
-    high: Array,
-    together: Array,
-    enough: float,
-) -> Array:
-    """Far from its place a logarithm has no slope to follow, so leaps alternate with descents."""
-
-    def scaled(z: Array, size: Array, base: float) -> float:
-        return cost(z / size) - base
-
-    least, units = cost(x), np.eye(len(x))
-    for round_ in range(12):
-        before = least
-        for direction in (1.0 * together, *units):
-            for trial in np.clip(x + np.outer(_LEAPS, direction), low, high):
-                if (found := cost(trial)) < least:
-                    x, least = trial, found
-        if round_ and least > before - 30 * enough:
-            break
-        # A sensor's noise is a thousand times sharper than a drift; this evens them out.
-        bends = [(cost(x + 0.2 * e) + cost(x - 0.2 * e) - 2 * least) / 0.04 for e in units]
-        size = np.sqrt(np.clip(bends, 1, 1e12))
-        options: Any = {"eps": 1e-3, "ftol": 1e-12, "gtol": enough**0.5, "maxiter": 25}
-        bounds = Bounds(low * size, high * size)
-        descent = minimize(
-            scaled, x * size, (size, least), "L-BFGS-B", bounds=bounds, options=options
-        )
-        if (found := cost(descent.x / size)) < least:
-            x, least = descent.x / size, found
-    return x
+def _lone(readings: Array) -> Mask:
+    """Those more than twice as far from both neighbours as these are from each other."""
+    padded = np.pad(readings, ((1, 1), (0, 0)), "edge")
+    before, after = padded[:-2], padded[2:]
+    to_nearer = np.minimum(abs(readings - before), abs(readings - after))
+    return np.asarray(to_nearer > 2 * abs(after - before))

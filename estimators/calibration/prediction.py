@@ -1,187 +1,140 @@
-"""A model's errors over a log, with their exact sensitivities to its initial state.
+"""A model's prediction errors over a log, with their exact sensitivities to its initial state.
 
-A parameter to be fitted is an estimated one, and so a part of that state. With no gain this
-is a free run of the model; with a filter's gains held fixed it is a one-step prediction.
+A parameter to be fitted is an estimated one, and so a part of that state. With S = dx/dx0,
+which starts as the identity, each row takes
+
+    predict   x = f(x, u, dt)     S = Phi S
+    compare   e = y - h(x, u)     de/dx0 = -H S
+    correct   x = x + K e         S = S - K H S
+
+With no gain K this is a free run of the model, which gives output errors. With a Kalman filter's
+gains, held fixed, it gives one-step prediction errors. See Ljung, System Identification: Theory
+for the User, 2nd ed., 1999, chapters 7 and 10.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from estimators.arrays import Array
-from estimators.filters.plausibility import input_range, measuring_range
-from estimators.model.equations import Model, column
-from estimators.model.integration import STIFF, flow, has_fixed_step
-from estimators.model.time_update import goes_by_periods
-from estimators.runtime.filter import Filter
-from estimators.runtime.records import STATUSES, width
-from estimators.runtime.step_size import Compiler, Ladder
-from estimators.runtime.symbolic_rows import unfold_symbols, unrolled
-from plant_configs.schema.errors import InputError
+from estimators.calibration.fitting_data import FittingData
+from estimators.model.equations import Model, Symbol
+from estimators.model.integration import flow
+from estimators.runtime.offline_filter import OfflineFilter
+from estimators.runtime.recursion import Recursion, Series, Symbols
+from estimators.runtime.step_size import Compiler
 
-MAX_NUMBERS = 150_000_000  # sensitivities of one log
-_FILLS = 2000  # rows put into one gap at most
-_LENIENCE = 30  # an error that a filter would not take is still far below a fit's residuals
+_SD_SHARE = 1e-3  # of its scale, which stands in for a state's sd in the integrator's tolerance
+_LOOSER_THAN_FILTER = 30  # an integration error so much larger is still far below the residuals
+_DIVERGED = 1e100  # squares and products of anything less stay finite
 
 
 @dataclass(frozen=True)
-class Course:
-    """A log laid out for `Predictor`."""
+class PredictionData:
+    """What `Predictor` is given at each row of a log."""
 
-    samples: Array
-    """With its gaps filled by empty rows."""
-    rows: Array
-    """dt, the inputs before and after, the readings, their weights, and the gain."""
+    series: Series
     weights: Array
-
-    @classmethod
-    def of(cls, model: Model, samples: Array) -> Self:
-        plant, k = model.plant, len(model.plant.inputs)
-        samples = _filled(model, samples)
-        times, y = samples[:, 0], samples[:, 1 + k :]
-        if plant.discrete:
-            times = np.floor((times - times[0]) / plant.period + 0.5) * plant.period
-        inputs = samples[:, 1 : 1 + k]
-        believed = _within(inputs, [input_range(entry) for entry in plant.inputs.values()])
-        u = held(np.where(believed, inputs, np.nan), model.nominal_inputs)
-        known = _within(y, [measuring_range(plant, name) for name in plant.measurements])
-        weights = known / np.array([sensor.noise for sensor in plant.measurements.values()])
-        before = np.vstack([u[:1], u[:-1]])
-        rows = np.column_stack([np.diff(times, prepend=times[0]), before, u, np.where(known, y, 0)])
-        if y.size * model.order > MAX_NUMBERS:
-            raise InputError(f"{len(y)} rows are too many to fit at once; use a part of the log")
-        return cls(samples, np.column_stack([rows, weights]), weights)
-
-    def guided(self, kalman: Filter, start: bytes) -> tuple[Self, float]:
-        """With the gains and weights that this filter has on it; and its log-likelihood."""
-        layout, model, count = kalman.layout, kalman.model, len(self.rows)
-        states, estimates = (np.empty((count, width(p))) for p in (layout.state, layout.estimate))
-        kalman.run(start, self.samples, estimates, states)
-        x, u, covariance = (states[:, layout.state[k]] for k in ("mean", "inputs", "covariance"))
-        fused = estimates[:, layout.estimate["status"]] == STATUSES.index("fused")
-        # With the covariance after the reading, the gain is P H' / R.
-        X, U, C = (ca.SX.sym("v", each.shape[1]) for each in (x, u, covariance))
-        PHt = unfold_symbols(C, model.order) @ model.measure(X, U)[1].T
-        spread = ca.Function("spread", [X, U, C], [ca.densify(ca.vec(PHt))]).map(count)
-        gains = spread(x.T, u.T, covariance.T).full().T.reshape(count, fused.shape[1], -1)
-        gains *= (fused * self.weights**2)[:, :, None]
-        weights = (fused & (self.weights > 0)) / estimates[:, layout.estimate["innovation_sd"]]
-        head = self.rows[:, : 1 + 2 * u.shape[1] + fused.shape[1]]
-        rows = np.nan_to_num(np.column_stack([head, weights, gains.reshape(count, -1)]))
-        likelihood = float(estimates[:, layout.estimate["log_likelihood"]].sum())
-        return replace(self, rows=rows, weights=np.nan_to_num(weights)), likelihood
+    """By row and sensor: 1 / sd of the prediction error, and 0 where there is none."""
 
 
-def _within(columns: Array, ranges: list[tuple[float, float]]) -> NDArray[np.bool]:
-    low, high = np.reshape(ranges, (-1, 2)).T
-    return np.asarray(np.isfinite(columns) & (columns >= low) & (columns <= high))
+def for_free_run(data: FittingData) -> PredictionData:
+    return _prediction_data(data, data.weights, gains=np.empty((len(data.dt), 0)))
 
 
-def held(inputs: Array, first: Array) -> Array:
-    """Each missing input at the value before it."""
-    inputs = np.vstack([first, inputs])
-    source = np.where(np.isfinite(inputs), np.arange(len(inputs))[:, None], 0)
-    return np.take_along_axis(inputs, np.maximum.accumulate(source), axis=0)[1:]
+def for_one_step(
+    data: FittingData, kalman: OfflineFilter, start: Array
+) -> tuple[PredictionData, float]:
+    """With the filter's gains and weights from exactly this `start`; and its log-likelihood."""
+    known_exactly = np.diag(kalman.model.variance_floor)
+    estimates, PHt = kalman.run_from(start, known_exactly, data.samples)
+    fused = estimates.has_status("fused") & (data.weights > 0)
+    # With the covariance after the correction, the gain is K = P H' / R.
+    R_inverse = np.where(fused, data.weights**2, 0)
+    gains = PHt * R_inverse[:, :, None]
+    weights = np.where(fused, 1 / estimates.part("innovation_sd"), 0)
+    prepared = _prediction_data(data, np.nan_to_num(weights), np.nan_to_num(gains))
+    return prepared, estimates.log_likelihood
 
 
-def _filled(model: Model, samples: Array) -> Array:
-    times = samples[:, 0]
-    period = model.plant.period
-    by_periods = goes_by_periods(model)
-    gaps = np.diff(times)
-    step = period if by_periods else max(period, 2 * float(np.median(gaps)) if len(gaps) else 0)
-    counts = np.floor(gaps / step + 0.5).astype(int) - 1
-    if model.plant.discrete:
-        counts = np.diff(np.floor((times - times[0]) / period + 0.5)).astype(int) - 1
-    if has_fixed_step(model) and counts.clip(0).sum() > MAX_NUMBERS / 20:
-        raise InputError("the log's gaps span too many periods to fit; split it there")
-    counts = counts.clip(0, None if has_fixed_step(model) else _FILLS)
-    after = np.repeat(np.arange(len(gaps)), counts)
-    rank = np.arange(len(after)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
-    blanks = np.full((len(after), samples.shape[1]), np.nan)
-    blanks[:, 0] = times[after] + rank * gaps[after] / (counts[after] + 1)
-    if model.plant.discrete:
-        blanks[:, 0] = (
-            times[0] + (np.floor((times[after] - times[0]) / period + 0.5) + rank) * period
-        )
-    return np.insert(samples, after + 1, blanks, axis=0)
-
-
-class _Diverged(Exception):
-    pass
+def _prediction_data(data: FittingData, weights: Array, gains: Array) -> PredictionData:
+    u_before = np.vstack([data.inputs[:1], data.inputs[:-1]])
+    series = Series(
+        dt=data.dt, u_before=u_before, u=data.inputs, y=data.readings, weights=weights, K=gains
+    )
+    return PredictionData(series, weights)
 
 
 class Predictor:
-    """`constants` are the places in the state of what neither moves nor is corrected."""
+    """`constants` are the places in the state of what neither moves nor is corrected.
+
+    Their rows of S stay those of the identity, so only the other rows are carried along.
+    `start` and `data` are typical of those to come.
+    """
 
     def __init__(
-        self, model: Model, constants: list[int], guided: bool, compiler: Compiler | None
+        self,
+        model: Model,
+        constants: list[int],
+        start: Array,
+        data: PredictionData,
+        compiler: Compiler | None,
     ) -> None:
-        self._model, self._m = model, len(model.plant.measurements)
+        self._model, self._constants = model, constants
         self._moving = [i for i in range(model.order) if i not in constants]
-        self._ladder = Ladder(model, partial(self._build, constants, guided), compiler)
+        self._state_order = np.argsort(self._moving + constants).tolist()
+        self._recursion = Recursion(
+            model,
+            self._step,
+            self._initial(start),
+            data.series,
+            output_shape=(len(model.plant.measurements), model.order + 1),
+            order=len(self._moving),
+            compiler=compiler,
+        )
 
-    def expect(self, rows: int) -> None:
-        self._ladder.expect(rows)
+    def prepare_for(self, rows: int) -> None:
+        self._recursion.prepare_for(rows)
 
-    def prepare(self, start: Array, course: Course) -> None:
-        """Choose the integrators. A plant that is not stiff at the start is not let become so."""
-        typical = course.rows[np.argsort(course.rows[:, 0])[len(course.rows) // 2]]
-        self._ladder.start_from(self._carry(start), typical.tobytes(), b"")
-        if len(self._ladder.rungs) > 2:
-            self._ladder.rungs = [steps for steps in self._ladder.rungs if steps != STIFF]
+    def __call__(self, start: Array, data: PredictionData) -> Array | None:
+        """By row and sensor: the weighted error's sensitivities, and last the error itself.
 
-    def __call__(self, start: Array, course: Course) -> Array | None:
-        """By row and sensor: the weighted error's sensitivities, and last the error itself."""
-        outputs = np.empty((len(course.rows), self._m * (self._model.order + 1)))
-        try:
-            self._ladder.scan(self._advance, self._carry(start), course.rows, b"", outputs)
-        except _Diverged:
-            return None
-        return outputs.reshape(len(outputs), self._m, -1) if abs(outputs).max() < 1e100 else None
+        None if the model diverges.
+        """
+        errors = self._recursion.run(self._initial(start), data.series)
+        return errors if errors is not None and abs(errors).max() < _DIVERGED else None
 
-    def _carry(self, start: Array) -> bytes:
-        return np.concatenate([start, np.eye(len(start))[self._moving].T.ravel()]).tobytes()
+    def _initial(self, start: Array) -> dict[str, Array]:
+        return {"x": start, "S": np.eye(len(start))[self._moving]}
 
-    def _advance(self, carry: bytes, row: bytes) -> tuple[bytes, bytes]:
-        if (kernel := self._ladder.climb(carry, row)) is None:
-            raise _Diverged
-        return kernel.results[0].tobytes(), kernel.results[1].tobytes()
+    def _step(self, steps: int, carried: Symbols, row: Symbols) -> tuple[Symbols, Symbol, Symbol]:
+        model, moving, n = self._model, self._moving, self._model.order
+        identity, zeros = ca.DM.eye(n)[self._constants, :], ca.DM(len(self._constants), 1)
 
-    def _build(self, constants: list[int], guided: bool, steps: int) -> ca.Function:
-        model, moving, n, m = self._model, self._moving, self._model.order, self._m
-        k = len(model.plant.inputs)
-        edges = np.cumsum([0, 1, k, k, m, m, n * m * guided]).tolist()
-        carry = ca.MX.sym("carry", n + len(moving) * n)
-        row = ca.MX.sym("row", edges[-1])
-        dt, before, after, y, weights, gain = ca.vertsplit(row, edges)
-        order = np.argsort(moving + constants).tolist()
-        unit = ca.DM.eye(n)[constants, :]
-
-        def whole(S: ca.MX) -> ca.MX:
-            return ca.vertcat(S, unit)[order, :]
-
-        noiseless = (ca.DM(n, n), 1)
-        carried = flow(model, steps)(carry[:n], before, dt, 1e-3 * model.spread, *noiseless)
-        x, Phi, *_, error = carried
-        S = Phi[moving, :] @ whole(ca.reshape(carry[n:], -1, n))
+        sd, no_noise = _SD_SHARE * model.spread, (ca.DM(n, n), 1)
+        integrate = flow(model, steps)
+        x, Phi, *_, error = integrate(carried["x"], row["u_before"], row["dt"], sd, *no_noise)
+        S = Phi[moving, :] @ self._all_rows(carried["S"], identity)
         if not model.plant.estimator.linearises:  # a bound holds a state, as in the simulator
             low, high = model.bounds
-            S *= ca.repmat(((x >= low) * (x <= high))[moving], 1, n)
+            inside = ca.logic_and(x >= low, x <= high)
+            S *= ca.repmat(inside[moving], 1, n)
             x = ca.fmin(ca.fmax(x, low), high)
-        expected, H = model.measure(x, after)
-        slope, miss = H @ whole(S), y - expected
-        table = ca.horzcat(-slope, miss) * ca.repmat(weights, 1, n + 1)
-        if guided:
-            K = ca.reshape(gain, n, m)[moving, :]
-            x = x + ca.vertcat(K @ miss, ca.DM(len(constants), 1))[order]
-            S = S - K @ slope
-        error = ca.if_else(ca.sum1(ca.fabs(x)) < 1e100, error / _LENIENCE, math.inf)
-        results = [column([x, ca.vec(S)]), column([ca.vec(table.T)]), column([error, 0])]
-        whole_step = ca.Function("predict", [carry, row, ca.MX.sym("none", 0)], results)
-        return unrolled(whole_step, len(moving), steps)
+
+        predicted, H = model.measure(x, row["u"])
+        e = row["y"] - predicted
+        HS = H @ self._all_rows(S, identity)
+        weighted = ca.horzcat(-HS, e) * ca.repmat(row["weights"], 1, n + 1)
+
+        if row["K"].numel():
+            K = ca.reshape(row["K"], n, -1)[moving, :]
+            x = x + self._all_rows(K @ e, zeros)
+            S = S - K @ HS
+
+        finite = ca.sum1(ca.fabs(x)) < _DIVERGED
+        return {"x": x, "S": S}, weighted, ca.if_else(finite, error / _LOOSER_THAN_FILTER, math.inf)
+
+    def _all_rows(self, of_moving: Symbol, of_constants: Symbol) -> Symbol:
+        return ca.vertcat(of_moving, of_constants)[self._state_order, :]

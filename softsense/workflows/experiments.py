@@ -12,7 +12,7 @@ from drivers.logs.timeline import add_time, drawn_times
 from estimators.arrays import Array
 from estimators.runtime.late_results import LateResult, timely
 from plant_configs.schema.errors import InputError, unknown
-from plant_configs.schema.tables import Output, Plant
+from plant_configs.schema.tables import Plant
 from softsense.workflows.files import StrPath
 from softsense.workflows.logs import read_log
 
@@ -106,17 +106,3 @@ def as_log(source: LogSource, options: LogOptions) -> Log:
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
         raise InputError("columns: expected lists of numbers, all of one length")
     return add_time(Table("columns", columns, np.arange(1, shape[0] + 1), {}, []), options)
-
-
-def exposing(plant: Plant, hide: Collection[str]) -> tuple[Plant, dict[str, str]]:
-    """The plant with an output for what each hidden sensor should read; and their names."""
-    outputs, names = dict(plant.outputs), {}
-    for name in hide:
-        equation = plant.sensor_equations.get(name)
-        names[name] = name if equation is None else equation.text
-        if equation and equation.text not in plant.published:
-            names[name] = f"{name} (hidden)"
-            outputs[names[name]] = Output(equals=equation, unit=plant.unit_of(name))
-    # A sensor that was hidden on purpose is not a sensor that is out.
-    sensors = {n: s.changed(manual=True) if n in hide else s for n, s in plant.measurements.items()}
-    return plant.changed(outputs=outputs, measurements=sensors), names

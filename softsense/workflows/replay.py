@@ -11,16 +11,18 @@ import numpy as np
 
 from drivers.logs.log import LogOptions
 from estimators.arrays import Array
+from estimators.calibration.hidden_sensors import with_hidden_outputs
 from estimators.calibration.scores import Innovations, Score, innovations, score
 from estimators.filters.smoother import smooth as smoothed
 from estimators.progress import Progress, silently
 from estimators.runtime.c_compiler import compile_function
 from estimators.runtime.estimator import Estimator
 from estimators.runtime.late_results import run_with_late
-from estimators.runtime.records import STATUSES, Estimate, Layout, width
+from estimators.runtime.records import Estimate, Layout, width
+from estimators.runtime.tables import EstimateTable
 from plant_configs.schema.tables import Plant
 from service.journal.reader import JournalReader, is_journal
-from softsense.workflows.experiments import Experiment, LogSource, bind, exposing, started_known
+from softsense.workflows.experiments import Experiment, LogSource, bind, started_known
 from softsense.workflows.files import StrPath, write_csv
 from softsense.workflows.logs import opened_journal
 
@@ -39,23 +41,27 @@ class Replay:
     """By hidden measurement or `NAME_true` column: the quantity that it tests, and its values."""
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def _table(self) -> EstimateTable:
+        return EstimateTable(self.layout, self.rows)
+
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, row: int) -> Estimate:
-        return Estimate(self.layout, self.rows[row].tobytes())
+        return self._table.estimate(row)
 
     def __iter__(self) -> Iterator[Estimate]:
         return map(self.__getitem__, range(len(self)))
 
     def part(self, name: str) -> Array:
-        return self.rows[:, self.layout.estimate[name]]
+        return self._table.part(name)
 
     def value(self, name: str) -> Array:
-        return self.part("value")[:, self.layout.names.index(name)]
+        return self._table.value(name)
 
     def sd(self, name: str) -> Array:
-        return self.part("sd")[:, self.layout.names.index(name)]
+        return self._table.sd(name)
 
     @property
     def scores(self) -> dict[str, Score]:
@@ -69,8 +75,8 @@ class Replay:
     @cached_property
     def innovations(self) -> dict[str, Innovations]:
         """Of each sensor that has readings enough, failed ones aside."""
-        z = self.part("innovation") / self.part("innovation_sd")
-        z[self.part("status") == STATUSES.index("failed")] = np.nan
+        z = self._table.normalised_innovations()
+        z[self._table.has_status("failed")] = np.nan
         found = zip(self.layout.sensors, map(innovations, z.T), strict=True)
         return {name: summary for name, summary in found if summary}
 
@@ -124,7 +130,7 @@ def replay(
 def replay_experiment(
     plant: Plant, experiment: Experiment, smooth: bool = False, progress: Progress = silently
 ) -> Replay:
-    exposed, tested = exposing(plant, experiment.hidden)
+    exposed, tested = with_hidden_outputs(plant, experiment.hidden)
     read = experiment.log
     if smooth:
         samples, own = experiment.timely()

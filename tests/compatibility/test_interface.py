@@ -13,16 +13,17 @@ import typer
 import softsense
 from drivers.logs.log import Column
 from drivers.probing import ChannelReport
+from estimators.calibration.fit import Fitted
+from estimators.calibration.lack_of_fit import LackOfFit
 from estimators.calibration.scores import Innovations, Score
+from estimators.calibration.tune import Setting
 from estimators.runtime.records import Alarm, SensorReport, Value
 from service.api.access import Access
 from service.api.app import build_app
 from service.loop.supervisor import Supervisor
 from softsense.cli.app import app
 from softsense.workflows.compare import Standing
-from softsense.workflows.fit import Fitted, LackOfFit
 from softsense.workflows.identify.result import Validation
-from softsense.workflows.tune import Setting
 from tests.test_docs import SECTIONS
 
 SNAPSHOT = Path(__file__).with_name("interface.txt")

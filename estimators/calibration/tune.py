@@ -1,0 +1,126 @@
+"""A plant's noise settings from runs of samples: the steps of tuning, in their order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import Array, Mask
+from estimators.calibration.hidden_sensors import with_hidden_outputs
+from estimators.calibration.initial_sd import initial_sd_factors
+from estimators.calibration.likelihood import Likelihood, Reference, TuningData
+from estimators.calibration.noise_settings import every_setting, trust_alone
+from estimators.calibration.sensor_noise import SensorNoise, sensor_noise
+from estimators.progress import Progress
+from estimators.runtime.step_size import Compiler
+from estimators.runtime.tables import split_samples
+from plant_configs.schema.errors import InputError
+from plant_configs.schema.loader import overridden
+from plant_configs.schema.tables import Plant, initial_sd
+
+_FEWEST_READINGS = 20  # with which an sd is known to about a sixth
+_SIGNIFICANT = 1  # a fall in log-likelihood; a smaller one is within chance
+
+
+@dataclass(frozen=True)
+class Run:
+    logged: Array
+    """The samples of a log's rows, without the results that came late."""
+    hidden: dict[str, Array]
+    """What each reference read in those rows."""
+    samples: Array
+    """With the late results, each at the time when it was drawn."""
+    is_logged: Mask
+    """Which of `samples` are the log's rows."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    before: float
+    after: float
+
+
+def tune_noise(
+    plant: Plant,
+    runs: Sequence[Run],
+    trust_only: bool,
+    compiler: Compiler | None,
+    progress: Progress,
+) -> tuple[Plant, dict[str, Setting], list[str]]:
+    """The tuned plant, what has changed by dotted key, and a verdict in words."""
+    _require_readings(plant, runs)
+    hidden = runs[0].hidden
+
+    # What needs no search: the initial sd, and the noise of the references.
+    factors, verdict = initial_sd_factors(plant, [run.samples for run in runs])
+    changes = {}
+    for name, factor in factors.items():
+        sd = initial_sd(plant.written.states[name])
+        changes[f"states.{name}.sd"] = Setting(sd, float(f"{sd * factor:.2g}"))
+    measured = _measured_noise(plant, runs)
+    for name, found in measured.items():
+        sensor = plant.measurements[name]
+        if name in hidden and sensor.every_tick and not trust_only:
+            changes[f"measurements.{name}.noise"] = Setting(sensor.noise, float(f"{found.sd:.3g}"))
+    start = _changed(plant, changes)
+
+    # The rest by maximum likelihood, and once more if there were spikes.
+    noise = trust_alone(start) if trust_only else every_setting(start, measured, hidden)
+    judged, published_as = with_hidden_outputs(start, hidden)
+    data = [_tuning_data(start, run, published_as) for run in runs]
+    likelihood = Likelihood(judged, data, noise, compiler)
+    values, evidence = likelihood.maximise(progress)
+    spikes = likelihood.drop_spikes(values**2, plant.estimator.gate or np.inf)
+    if spikes:
+        verdict.append(f"{spikes} lone spikes were left out, as the gate will reject them.")
+        values, evidence = likelihood.maximise(progress)
+
+    left_open = []
+    for setting, sd, fall in zip(noise.settings, values.tolist(), evidence, strict=True):
+        if setting.written or fall > _SIGNIFICANT:  # zero stays unless the logs ask for more
+            value = sd**-2 if trust_only else sd
+            changes[setting.key] = Setting(setting.written, float(f"{value:.3g}"))
+        if setting.written and fall < _SIGNIFICANT:
+            left_open.append(setting.key)
+    if left_open:
+        verdict.append(f"The logs would allow far less noise at {', '.join(left_open)} too.")
+    if not hidden:
+        verdict.append(
+            "No reference was given, so the bands of what is not measured rest on the model."
+        )
+    return _changed(plant, changes), changes, verdict
+
+
+def _changed(plant: Plant, changes: dict[str, Setting]) -> Plant:
+    return overridden(plant, {key: setting.after for key, setting in changes.items()})
+
+
+def _require_readings(plant: Plant, runs: Sequence[Run]) -> None:
+    for run in runs:
+        _, _, readings = split_samples(plant, run.samples)
+        if np.isfinite(readings).sum() < _FEWEST_READINGS:
+            raise InputError(
+                f"a log has fewer than {_FEWEST_READINGS} readings that the filter may see; "
+                "too few to tune"
+            )
+
+
+def _measured_noise(plant: Plant, runs: Sequence[Run]) -> dict[str, SensorNoise]:
+    """Of each sensor whose readings show it."""
+    series: dict[str, list[Array]] = {name: [] for name in plant.measurements}
+    for run in runs:
+        _, _, readings = split_samples(plant, run.logged)
+        for name, column in zip(plant.measurements, readings.T, strict=True):
+            series[name].append(run.hidden.get(name, column))
+    found = {name: sensor_noise(each) for name, each in series.items()}
+    return {name: noise for name, noise in found.items() if noise}
+
+
+def _tuning_data(plant: Plant, run: Run, published_as: dict[str, str]) -> TuningData:
+    references = {}
+    for name, logged in run.hidden.items():
+        values = np.full(len(run.samples), np.nan)
+        values[run.is_logged] = np.where(np.isfinite(logged), logged, np.nan)
+        sensor = plant.measurements.get(name)
+        references[published_as[name]] = Reference(values, sensor.noise if sensor else 0.0)
+    return TuningData(run.samples.copy(), references)  # spikes will be emptied in the copy
