@@ -97,7 +97,9 @@ def chain(n: int) -> Problem:
     data = {"format": 1, "name": "chain", "period": 1, "inputs": {"u": {"nominal": 2}}}
     scenario = {"inputs": {"u": {"prbs": [1.9, 2.1], "hold": [20, 100]}}}
     plant = build_plant(
-        data | {"states": states, "measurements": sensors, "simulation": scenario}, "chain"
+        data | {"states": states, "measurements": sensors, "simulation": scenario},
+        "chain",
+        drivers={},
     )
     pattern = 0.025 * (np.eye(n, k=-1) - np.eye(n))
 

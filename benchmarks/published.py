@@ -42,7 +42,9 @@ def linear_plant(Phi: list[list[float]], sensor: str, period: float, **estimator
     }
     data = {"format": 1, "name": "linear", "period": period, "states": states}
     sensors = {"y": {"equals": sensor, "noise": 1}}
-    return build_plant(data | {"measurements": sensors, "estimator": estimator}, "linear")
+    return build_plant(
+        data | {"measurements": sensors, "estimator": estimator}, "linear", drivers={}
+    )
 
 
 def reached_gain(plant: Plant) -> Any:

@@ -1,1 +1,1 @@
-"""Where samples come from: Modbus, serial lines and log files."""
+"""Where samples come from. `registry` names the drivers, and `interface` says what each must do."""

@@ -1,81 +1,64 @@
-"""From `[devices]` tables to drivers. A port has one owner, whoever shares it."""
+"""From `[devices]` tables to drivers. Devices on one wire share one connection."""
 
-import os
 import threading
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any
+from importlib.util import find_spec
+from typing import cast
 
-from drivers.modbus.bus import ModbusBus
-from drivers.modbus.driver import ModbusDriver
-from drivers.readings import Driver
-from drivers.serial_line.answering_board import AnsweringBoard, AskingDriver
-from drivers.serial_line.streaming_board import StreamingBoard, StreamingDriver
-from drivers.transport import Transport
-from plant_configs.schema.devices import Device, SerialLine
+from drivers.interface import Closable, Connection, DeviceSettings, Driver
+from plant_configs.schema.devices import Device
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.tables import Plant
 
-# For each protocol: what owns a port, and what reads one device through that owner.
-_PROTOCOLS: dict[str, tuple[Callable[[Transport], Any], Callable[[Any, Any], Driver]]] = {
-    "modbus-rtu": (ModbusBus, ModbusDriver),
-    "modbus-tcp": (ModbusBus, ModbusDriver),
-    "serial-line": (AnsweringBoard, AskingDriver),
-    "streaming serial-line": (StreamingBoard, StreamingDriver),
-}
-
-
-def _protocol(device: Device) -> str:
-    return "streaming " * (isinstance(device, SerialLine) and device.streams) + device.driver
-
-
-def wire_of(device: Device) -> Hashable:
-    """Equal for devices on one wire, even if they name it through different links."""
-    endpoint = device.endpoint
-    return os.path.realpath(endpoint) if isinstance(endpoint, str) else endpoint
-
-
-def line_settings(device: Device) -> dict[str, object]:
-    """What all devices on one wire must agree on."""
-    framing = device.model_dump(include={"baud", "parity", "stop_bits"})
-    return {"driver": _protocol(device), **framing}
-
 
 def check_wiring(plants: Iterable[Plant]) -> None:
-    """Raises InputError for a plant with nothing to poll, or a port with two settings."""
-    first: dict[Hashable, tuple[str, dict[str, object]]] = {}
+    """Raises InputError for nothing to poll, a missing library, or a port with two settings."""
+    first_on_wire: dict[Hashable, tuple[str, Device]] = {}
     for plant in plants:
         if not plant.devices:
             raise InputError(f"{plant.name}: devices: missing; say where the readings come from")
         for label, device in plant.devices.items():
             place = f"{plant.name}: devices.{label}"
-            settings = line_settings(device)
-            other, agreed = first.setdefault(wire_of(device), (place, dict(settings)))
-            for key, value in settings.items():
+            _check_libraries(place, device)
+            first_place, first = first_on_wire.setdefault(device.wire, (place, device))
+            agreed = first.wire_settings
+            for key, value in device.wire_settings.items():
                 if agreed.get(key) != value:
-                    cause = f"{value}, but {other} on the same port has {agreed.get(key)}"
+                    cause = f"{value}, but {first_place} on the same port has {agreed.get(key)}"
                     raise InputError(f"{place}.{key}: is {cause}; make them agree")
 
 
+def _check_libraries(place: str, device: Device) -> None:
+    assert isinstance(device, DeviceSettings)
+    for module, package in device.libraries.items():
+        if find_spec(module) is None:
+            raise InputError(f"{place}.driver: {device.driver} needs {package}; pip install it")
+
+
 class Wiring:
-    """The open ports of one process, for any of its threads. `speed` is that of a simulator."""
+    """The connections of one process, for any of its threads. `speed` is that of a simulator."""
 
     def __init__(self, speed: float = 1.0) -> None:
-        self._speed = speed
+        self.speed = speed
         self._lock = threading.Lock()
-        self._wires: dict[Hashable, Hashable] = {}
-        self._owners: dict[Hashable, Any] = {}
+        self._wires: dict[Hashable, Hashable] = {}  # by endpoint
+        self._connections: dict[Hashable, Closable] = {}  # by wire
 
     def driver(self, device: Device) -> Driver:
-        owner, driver = _PROTOCOLS[_protocol(device)]
+        assert isinstance(device, DeviceSettings)
+        return device.make_driver(self)
+
+    def share(self, device: Device, make: Callable[[], Connection]) -> Connection:
+        """The one connection on the device's wire. `make` is called if there is none yet."""
         with self._lock:
-            # A link leads elsewhere after a replug, but its port keeps its owner.
-            wire = self._wires.setdefault(device.endpoint, wire_of(device))
-            if wire not in self._owners:
-                self._owners[wire] = owner(Transport(device, self._speed))
-            return driver(device, self._owners[wire])
+            # A link leads elsewhere after a replug, but its port keeps its connection.
+            wire = self._wires.setdefault(device.endpoint, device.wire)
+            if wire not in self._connections:
+                self._connections[wire] = make()
+            return cast(Connection, self._connections[wire])
 
     def close(self) -> None:
         with self._lock:
-            owners = list(self._owners.values())
-        for owner in owners:
-            owner.close()
+            connections = list(self._connections.values())
+        for connection in connections:
+            connection.close()

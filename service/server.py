@@ -10,7 +10,7 @@ from typing import Self
 
 from filelock import FileLock
 
-from drivers.addresses import listening_socket
+from drivers.network_addresses import listening_socket
 from drivers.wiring import check_wiring
 from estimators.analysis.check import vet
 from plant_configs.schema.errors import InputError

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from drivers.addresses import is_loopback
+from drivers.network_addresses import is_loopback
 from plant_configs.schema.errors import InputError
 
 MAX_SPEED = 10_000

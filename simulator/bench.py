@@ -9,17 +9,30 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from drivers.addresses import is_loopback
-from drivers.wiring import check_wiring, wire_of
-from plant_configs.schema.devices import Device, ModbusTcp
+from drivers.modbus.settings import ModbusTcp
+from drivers.network_addresses import is_loopback
+from drivers.wiring import check_wiring
+from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import overridden
 from plant_configs.schema.tables import Plant
 from simulator.rig import SimulatedRig
-from simulator.station import Station
+from simulator.station import SimulatedDevice, Station
 from simulator.wires import Listener, Terminal, Wire
 
 TruthWatcher = Callable[[float, dict[str, float]], object]
 """Called once a period with plant time and the true values."""
+
+
+def _devices_by_wire(plant: Plant) -> dict[Hashable, dict[str, SimulatedDevice]]:
+    by_wire: dict[Hashable, dict[str, SimulatedDevice]] = {}
+    for label, device in plant.devices.items():
+        if not isinstance(device, SimulatedDevice):
+            raise InputError(
+                f"{plant.name}: devices.{label}.driver: the simulator cannot stand in for "
+                f"{device.driver}; write a log with --out, or run against the device itself"
+            )
+        by_wire.setdefault(device.wire, {})[label] = device
+    return by_wire
 
 
 class Bench:
@@ -39,6 +52,7 @@ class Bench:
         anywhere: bool = False,
         watch: TruthWatcher = lambda time, truth: None,
     ) -> None:
+        self._by_wire = _devices_by_wire(plant)
         check_wiring([plant])
         self.rig = SimulatedRig(plant, speed, seed)
         self.moved: dict[str, str | int] = {}
@@ -49,11 +63,11 @@ class Bench:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        by_wire: dict[Hashable, dict[str, Device]] = {}
-        for label, device in self.rig.plant.devices.items():
-            by_wire.setdefault(wire_of(device), {})[label] = device
         with ExitStack() as cleanup:
-            stations = [Station(self.rig, on, self._plug(on, cleanup)) for on in by_wire.values()]
+            stations = [
+                Station(self.rig, devices, self._plug(devices, cleanup))
+                for devices in self._by_wire.values()
+            ]
             for work in (*(station.serve for station in stations), self._keep_pace):
                 thread = threading.Thread(target=self._guard, args=[work], daemon=True)
                 thread.start()
@@ -87,7 +101,7 @@ class Bench:
         while not stop.wait(self.rig.plant.period / self.rig.speed):
             self._watch(*self.rig.truth())
 
-    def _plug(self, devices: dict[str, Device], cleanup: ExitStack) -> Wire:
+    def _plug(self, devices: dict[str, SimulatedDevice], cleanup: ExitStack) -> Wire:
         device = next(iter(devices.values()))
         endpoint = device.endpoint
         wire: Wire

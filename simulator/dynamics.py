@@ -10,7 +10,7 @@ from scipy.integrate import odeint
 from estimators.arrays import Array
 from estimators.model.equations import Symbol, column, equations, function, named_symbols
 from estimators.runtime.kernel import Kernel
-from plant_configs.schema.expansion import simulated
+from plant_configs.schema.short_forms import simulated
 from plant_configs.schema.tables import Output, Plant
 from simulator.white_noise import TERMS, integrals, pieces
 

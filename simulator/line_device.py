@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from drivers.readings import to_number, to_value
+from drivers.scaling import to_number, to_value
 from drivers.serial_line.line_text import LineSplitter
-from plant_configs.schema.devices import LineChannel, SerialLine
+from drivers.serial_line.settings import LineChannel, SerialLine
 from plant_configs.schema.errors import InputError
 from simulator.rig import SimulatedRig
 

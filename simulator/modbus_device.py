@@ -10,8 +10,8 @@ from pymodbus.pdu import DecodePDU
 from drivers.modbus import registers
 from drivers.modbus.driver import MAX_BLOCK
 from drivers.modbus.frames import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE
-from drivers.readings import loop_codes, to_number, to_value
-from plant_configs.schema.devices import Modbus, ModbusChannel, ModbusTcp
+from drivers.modbus.settings import Modbus, ModbusChannel, ModbusTcp
+from drivers.scaling import loop_codes, to_number, to_value
 from simulator.rig import SimulatedRig
 
 _RTU = FramerRTU(DecodePDU(True))

@@ -7,7 +7,8 @@ import time
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
-from plant_configs.schema.devices import Device, ModbusTcp, SerialLine
+from drivers.modbus.settings import Modbus, ModbusTcp
+from drivers.serial_line.settings import SerialLine
 from simulator.line_device import LineBoard
 from simulator.media import Medium, NetworkMedium, Reply, SerialMedium
 from simulator.modbus_device import ModbusSlaves
@@ -15,6 +16,7 @@ from simulator.rig import SimulatedRig
 from simulator.timing import Timing
 from simulator.wires import Wire
 
+SimulatedDevice = Modbus | SerialLine
 _GLANCE = 0.02  # seconds between looks at the scenario and at the order to stop
 _BATCH = 0.001  # seconds for which bytes are gathered, as a USB adapter does
 _HELD_UP = 0.005  # seconds of oversleeping that show that the computer was busy elsewhere
@@ -29,7 +31,7 @@ class _Connection:
 class Station:
     """Joins a medium to a real terminal or socket, and to the real clock."""
 
-    def __init__(self, rig: SimulatedRig, devices: dict[str, Device], wire: Wire) -> None:
+    def __init__(self, rig: SimulatedRig, devices: dict[str, SimulatedDevice], wire: Wire) -> None:
         self._rig, self._devices, self._wire = rig, devices, wire
         self._label, self._first = next(iter(devices.items()))
         self._streams = isinstance(self._first, SerialLine) and self._first.streams

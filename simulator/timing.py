@@ -1,9 +1,10 @@
 """How long things take on one simulated wire."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from plant_configs.schema.devices import Device, SerialDevice
+from drivers.transport.settings import SerialDevice, WiredDevice
 from plant_configs.schema.scenario import Scenario
 
 _TURNAROUND = {"modbus-rtu": 0.025, "modbus-tcp": 0.002, "serial-line": 0.002}  # seconds
@@ -23,7 +24,7 @@ class Timing:
     """For how long a silent device holds up the others at its TCP address."""
 
     @classmethod
-    def of(cls, devices: list[Device], scenario: Scenario, speed: float) -> Self:
+    def of(cls, devices: Sequence[WiredDevice], scenario: Scenario, speed: float) -> Self:
         """A slowed plant keeps a wire of real speed, as the host's time-outs do not stretch."""
         first, speed = devices[0], max(speed, 1.0)
         character = 0.0

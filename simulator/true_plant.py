@@ -9,7 +9,7 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.model.noise import correlation
 from plant_configs.schema.errors import InputError
-from plant_configs.schema.filtering import Covariance
+from plant_configs.schema.estimator_settings import Covariance
 from plant_configs.schema.scenario import Signal
 from simulator.dynamics import Dynamics
 from simulator.white_noise import draw

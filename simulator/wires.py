@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-from drivers.addresses import listening_socket
+from drivers.network_addresses import listening_socket
 from plant_configs.schema.errors import InputError
 
 MAX_CLIENTS = 32

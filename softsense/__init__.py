@@ -13,7 +13,6 @@ _HOMES = {
     "estimators.runtime.estimator": ("Estimator",),
     "estimators.runtime.records": ("Estimate", "FilterState", "Sample"),
     "plant_configs.schema.errors": ("InputError",),
-    "plant_configs.schema.loader": ("load_plant",),
     "plant_configs.schema.tables": ("Plant",),
     "service.grafana.dashboard": ("dashboard",),
     "service.server": ("Service",),
@@ -28,6 +27,7 @@ _HOMES = {
     "softsense.workflows.identify.request": ("identify",),
     "softsense.workflows.identify.result": ("Identification",),
     "softsense.workflows.logs": ("export", "read_log"),
+    "softsense.workflows.plants": ("load_plant",),
     "softsense.workflows.replay": ("Replay", "replay"),
     "softsense.reports.html": ("report",),
     "softsense.workflows.tune": ("Tuning", "tune"),
@@ -78,7 +78,6 @@ if TYPE_CHECKING:
     from estimators.runtime.estimator import Estimator
     from estimators.runtime.records import Estimate, FilterState, Sample
     from plant_configs.schema.errors import InputError
-    from plant_configs.schema.loader import load_plant
     from plant_configs.schema.tables import Plant
     from service.grafana.dashboard import dashboard
     from service.loop.safe_values.make_safe import make_safe
@@ -93,6 +92,7 @@ if TYPE_CHECKING:
     from softsense.workflows.identify.request import identify
     from softsense.workflows.identify.result import Identification
     from softsense.workflows.logs import export, read_log
+    from softsense.workflows.plants import load_plant
     from softsense.workflows.replay import Replay, replay
     from softsense.workflows.tune import Tuning, tune
 else:

@@ -4,6 +4,7 @@ import tomllib
 
 import numpy as np
 
+from drivers.registry import DRIVERS
 from plant_configs.schema.loader import build_plant
 
 LAG = """
@@ -26,7 +27,7 @@ x = { noise = 0.1 }
 
 
 def plant(text=LAG, overrides=()):
-    return build_plant(tomllib.loads(text), "test.toml", overrides)
+    return build_plant(tomllib.loads(text), "test.toml", overrides, drivers=DRIVERS)
 
 
 def linear(Phi, C, Q, R, **estimator):

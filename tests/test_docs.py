@@ -6,7 +6,9 @@ import sys
 
 import pytest
 
-from plant_configs.schema import devices, filtering, scenario
+from drivers.modbus.settings import ModbusChannel, ModbusRtu, ModbusTcp
+from drivers.serial_line.settings import LineChannel, SerialLine
+from plant_configs.schema import estimator_settings, scenario
 from plant_configs.schema import tables as schema
 from tests.processes import ENVIRONMENT, ROOT
 
@@ -20,10 +22,10 @@ SECTIONS = {
     "Outputs": [schema.Output],
     "An alarm": [schema.Limits],
     "A bias or trend": [schema.Wandering],
-    "Estimator": [filtering.EstimatorSettings],
-    "Covariance": [filtering.Covariances, filtering.Covariance],
-    "Devices": [devices.ModbusRtu, devices.ModbusTcp, devices.SerialLine],
-    "Channels": [devices.ModbusChannel, devices.LineChannel],
+    "Estimator": [estimator_settings.EstimatorSettings],
+    "Covariance": [estimator_settings.Covariances, estimator_settings.Covariance],
+    "Devices": [ModbusRtu, ModbusTcp, SerialLine],
+    "Channels": [ModbusChannel, LineChannel],
     "Simulation": [scenario.Scenario, scenario.Signal],
     "Events": [scenario.Event],
 }

@@ -9,10 +9,13 @@ import tty
 from contextlib import ExitStack, closing, suppress
 
 import pytest
-from pydantic import TypeAdapter
 
+from drivers.registry import DRIVERS
 from drivers.wiring import Wiring
-from plant_configs.schema.devices import Device
+
+
+def device_of(table):
+    return DRIVERS[table["driver"]].model_validate(table)
 
 
 def crc(data):
@@ -139,7 +142,7 @@ def slave(request, tmp_path):
 def connect():
     """Makes drivers from `[devices]` tables; they share ports as in one service."""
     with closing(Wiring()) as wiring:
-        yield lambda table: wiring.driver(TypeAdapter(Device).validate_python(table))
+        yield lambda table: wiring.driver(device_of(table))
 
 
 def values(readings):

@@ -15,7 +15,7 @@ from drivers.logs.cells import is_value
 from drivers.logs.grid import COMMENT, HEAD, Header, Row, TableBuilder, find_header
 from drivers.logs.log import Array, Column, LogOptions, Table, evenly
 from plant_configs.schema.errors import InputError, quoted
-from plant_configs.schema.text import marked_encoding, plain_line_ends
+from plant_configs.schema.text_encoding import marked_encoding, plain_line_ends
 
 _BLOCK = 2**20  # characters read at a time, and the longest line
 _NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}

@@ -7,7 +7,7 @@ from typing import BinaryIO
 from drivers.logs.binary import read_tdms, read_workbook
 from drivers.logs.delimited import read_delimited
 from drivers.logs.log import MAX_BYTES, Log, LogOptions
-from drivers.logs.timeline import add_time
+from drivers.logs.time_axis import add_time
 from plant_configs.schema.errors import InputError
 
 _FORMATS = {b"PK\x03\x04": read_workbook, b"TDSm": read_tdms}

@@ -1,7 +1,7 @@
 """One Modbus line, shared by every device and rig on it.
 
 Each request holds the line until it is answered or has timed out, so nothing is sent while a
-reply is due. drivers/recovery.py says when a device that timed out is probed and believed
+reply is due. `timeout_recovery` says when a device that timed out is probed and believed
 again; meanwhile its reads fail at once and the other devices keep their rate. TCP gets the
 same care, as a gateway may hide an RTU line.
 """
@@ -14,15 +14,15 @@ from dataclasses import dataclass, field
 
 from pymodbus.pdu import ModbusPDU
 
+from drivers.interface import DeviceError, Silence
 from drivers.modbus.exchange import Exchange
 from drivers.modbus.frames import READS, Refusal, Request, is_gateway_failure
 from drivers.modbus.gateway import GatewayQueue
-from drivers.readings import DeviceError, Silence
-from drivers.recovery import LONGEST_LAG, Recovery, State
-from drivers.round_trip import RoundTrip
-from drivers.transport import CHARACTER_BITS, Transport, WireError
-from drivers.turns import Turns
-from plant_configs.schema.devices import Modbus, ModbusRtu
+from drivers.modbus.settings import Modbus, ModbusRtu
+from drivers.transport.arbitration import Turns
+from drivers.transport.connection import CHARACTER_BITS, Transport, WireError
+from drivers.transport.round_trip import RoundTrip
+from drivers.transport.timeout_recovery import LONGEST_LAG, Recovery, State
 
 _LONGEST_FRAME = 260  # bytes
 _BAD_CHECKSUM = "bad checksum; check termination and shielding"

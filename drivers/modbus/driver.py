@@ -2,7 +2,9 @@
 
 import struct
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import get_args
 
 from pymodbus.pdu.register_message import (
     ReadHoldingRegistersRequest,
@@ -11,15 +13,17 @@ from pymodbus.pdu.register_message import (
     WriteSingleRegisterRequest,
 )
 
+from drivers.interface import DeviceError, Reading, Silence
 from drivers.modbus import registers
 from drivers.modbus.bus import ModbusBus
 from drivers.modbus.frames import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refusal
-from drivers.readings import DeviceError, Reading, Silence, to_number, to_value
-from drivers.transport import WireError
-from plant_configs.schema.devices import Modbus, ModbusChannel
+from drivers.modbus.settings import ADDRESSES, ByteOrder, Modbus, ModbusChannel
+from drivers.scaling import to_number, to_value
+from drivers.transport.connection import WireError
 
 MAX_BLOCK = 125  # registers; the protocol's limit
 _REJOIN_AFTER = 60.0  # a block that was refused and split is tried whole again this often
+_FIRST_IN_MANUALS = {"input": 30_001, "holding": 40_001}  # how many of them number address 0
 _REQUESTS = {"input": ReadInputRegistersRequest, "holding": ReadHoldingRegistersRequest}
 
 
@@ -51,6 +55,17 @@ def plan_blocks(channels: dict[str, ModbusChannel]) -> list[Block]:
     return blocks
 
 
+def _usual_corrections(channel: ModbusChannel) -> Iterator[tuple[str, object]]:
+    orders = get_args(ByteOrder) if channel.size > 1 else ("ABCD", "BADC")
+    for order in orders:
+        if order != channel.order:
+            yield "order", order
+    for shift in (-1, 1, -_FIRST_IN_MANUALS[channel.table]):
+        if 0 <= channel.address + shift <= ADDRESSES - channel.size:
+            yield "address", channel.address + shift
+    yield "table", "holding" if channel.table == "input" else "input"
+
+
 class ModbusDriver:
     def __init__(self, device: Modbus, bus: ModbusBus) -> None:
         self.device, self._bus = device, bus
@@ -74,6 +89,17 @@ class ModbusDriver:
     def read_words(self, table: str, address: int, count: int) -> tuple[int, ...]:
         data = self._bus.transact(self.device, _REQUESTS[table](address=address, count=count))
         return struct.unpack(f">{count}H", data[1:])
+
+    def alternatives(self, name: str) -> Iterator[tuple[str, object, Reading]]:
+        """For `probe`: what the channel would read with each of the usual slips put right."""
+        channel = self.device.channels[name]
+        for key, setting in _usual_corrections(channel):
+            other = channel.model_copy(update={key: setting})
+            try:
+                words = self.read_words(other.table, other.address, other.size)
+            except DeviceError:
+                continue
+            yield key, setting, registers.reading(other, words)
 
     def write(self, name: str, value: float) -> float:
         channel = self.device.channels[name]

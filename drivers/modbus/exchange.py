@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from drivers.modbus.frames import Request
-from drivers.transport import Transport, WireError
+from drivers.transport.connection import Transport, WireError
 
 _MAX_HEARD = 4096  # bytes kept of a line that babbles
 

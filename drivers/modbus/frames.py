@@ -11,7 +11,7 @@ from typing import Self
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU
 
-from drivers.readings import DeviceError
+from drivers.interface import DeviceError
 
 _RTU = FramerRTU(DecodePDU(False))
 _TCP = FramerSocket(DecodePDU(False))

@@ -6,7 +6,7 @@ next request queues meanwhile, and must not be blamed for it.
 
 import math
 
-from drivers.recovery import Recovery
+from drivers.transport.timeout_recovery import Recovery
 
 GATEWAY_TIMEOUT = 1.5  # seconds allowed for each request that it is stuck on
 _LONGEST_QUEUE = 2 * GATEWAY_TIMEOUT  # a lost request and its probe

@@ -4,8 +4,9 @@ import math
 import struct
 from collections.abc import Sequence
 
-from drivers.readings import Reading, interpret
-from plant_configs.schema.devices import ByteOrder, ModbusChannel, RegisterType
+from drivers.interface import Reading
+from drivers.modbus.settings import ByteOrder, ModbusChannel, RegisterType
+from drivers.scaling import interpret
 
 _FORMATS = {
     "int16": "h",

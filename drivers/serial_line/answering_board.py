@@ -7,9 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from drivers.readings import DeviceError, Reading, Silence, to_number
-from drivers.recovery import Recovery, State
-from drivers.round_trip import RoundTrip
+from drivers.interface import DeviceError, Reading, Silence
+from drivers.scaling import to_number
 from drivers.serial_line.line_text import (
     LineSplitter,
     acknowledges,
@@ -18,9 +17,11 @@ from drivers.serial_line.line_text import (
     shows,
     write_command,
 )
-from drivers.transport import Transport, WireError
-from drivers.turns import Turns
-from plant_configs.schema.devices import LineChannel, SerialLine
+from drivers.serial_line.settings import LineChannel, SerialLine
+from drivers.transport.arbitration import Turns
+from drivers.transport.connection import Transport, WireError
+from drivers.transport.round_trip import RoundTrip
+from drivers.transport.timeout_recovery import Recovery, State
 from plant_configs.schema.errors import quoted
 
 Fits = Callable[[str], bool]

@@ -3,8 +3,9 @@
 import re
 from decimal import Decimal
 
-from drivers.readings import Reading, interpret
-from plant_configs.schema.devices import LineChannel
+from drivers.interface import Reading
+from drivers.scaling import interpret
+from drivers.serial_line.settings import LineChannel
 
 MAX_LINE = 1024
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf|ovf))"

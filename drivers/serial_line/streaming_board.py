@@ -5,7 +5,8 @@ import threading
 from collections.abc import Callable
 from weakref import WeakMethod
 
-from drivers.readings import DeviceError, Reading, to_number
+from drivers.interface import DeviceError, Reading
+from drivers.scaling import to_number
 from drivers.serial_line.line_text import (
     MAX_LINE,
     LineSplitter,
@@ -13,9 +14,9 @@ from drivers.serial_line.line_text import (
     find_reading,
     write_command,
 )
-from drivers.transport import Transport
-from drivers.turns import Turns
-from plant_configs.schema.devices import SerialLine
+from drivers.serial_line.settings import SerialLine
+from drivers.transport.arbitration import Turns
+from drivers.transport.connection import Transport
 from plant_configs.schema.errors import quoted
 
 _LOOK_EVERY = 0.005  # seconds

@@ -9,7 +9,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.model.equations import Symbol, disturbances
-from plant_configs.schema.filtering import Covariance
+from plant_configs.schema.estimator_settings import Covariance
 from plant_configs.schema.tables import Plant
 
 

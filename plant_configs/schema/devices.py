@@ -1,25 +1,34 @@
-"""The `[devices]` tables: where a rig's readings come from."""
+"""The `[devices]` tables, as far as all drivers have them in common.
 
-import re
-from typing import Annotated, Literal, Self
-from urllib.parse import urlsplit
+Each driver's own keys are with its code in drivers/, which this package may not import. So
+whoever loads a plant hands in `drivers`: the class that checks a device's table, by driver name.
+"""
 
-from pydantic import Field, model_validator
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar
 
-from plant_configs.schema.errors import KeyProblem, quoted
-from plant_configs.schema.fields import Label, Name, Number, Pair, Table, Text
+from pydantic import (
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    ValidationInfo,
+    model_validator,
+)
+
+from plant_configs.schema.errors import KeyProblem, quoted, unknown
+from plant_configs.schema.value_types import Name, Number, Pair, Table
 
 Seconds = Annotated[float, Field(ge=0, le=60)]
 Timeout = Annotated[float, Field(gt=0, le=60)]
-RegisterType = Literal[
-    "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"
-]
-ByteOrder = Literal["ABCD", "CDAB", "BADC", "DCBA"]
+Host = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]{1,253}$")]
+TcpPort = Annotated[int, Field(ge=1, le=65_535)]
 Codes = Annotated[list[int | float], Field(max_length=20)]
 
 
 class Channel(Table):
-    """How a raw number on a wire relates to a quantity."""
+    """How a raw number relates to a quantity. Each driver adds the keys that locate it."""
 
     scale: Number | None = None
     offset: Number | None = None
@@ -30,6 +39,22 @@ class Channel(Table):
     writable: bool = False
     safe: Number | None = None
     safe_after: Annotated[float, Field(gt=0, le=86_400)] = 60.0
+
+    # These three tell whether a safe value that is owed still belongs where it was recorded.
+
+    @property
+    def write_target(self) -> dict[str, Any]:
+        """The keys that say where on the device a write goes; by default, all of the driver's."""
+        return self.model_dump(exclude=set(Channel.model_fields))
+
+    @property
+    def write_encoding(self) -> dict[str, Any]:
+        """Those, and the keys that say in what form the raw number is sent."""
+        return self.write_target
+
+    def overlaps(self, other: "Channel") -> bool:
+        """Whether a write to one would change the other, on the same device."""
+        return self.write_target == other.write_target
 
     @model_validator(mode="after")
     def _one_scaling(self) -> Self:
@@ -44,134 +69,84 @@ class Channel(Table):
             raise KeyProblem("scale", "must not be 0")
         if self.current_loop and not self.raw:
             raise KeyProblem("current_loop", "needs raw = [the code at 4 mA, the code at 20 mA]")
-        if not self.writable and (given := self.model_fields_set & {"safe", "safe_after"}):
-            raise KeyProblem(min(given), "has no effect without writable = true")
+        safe_keys = self.model_fields_set & {"safe", "safe_after"}
+        if safe_keys and not self.writable:
+            raise KeyProblem(min(safe_keys), "has no effect without writable = true")
         return self
 
 
-class ModbusChannel(Channel):
-    table: Literal["input", "holding"] = "holding"
-    address: Annotated[int, Field(ge=0, le=65_535)]
-    type: RegisterType = "uint16"
-    order: ByteOrder = "ABCD"
+AnyChannel = TypeVar("AnyChannel", bound=Channel)
+Channels = Annotated[dict[Name, AnyChannel], Field(min_length=1)]
+
+
+class Device(Table):
+    """One `[devices.NAME]` table."""
+
+    if TYPE_CHECKING:
+        # Each driver declares these three keys itself, with its own types, defaults and order.
+        @property
+        def driver(self) -> str: ...
+        @property
+        def timeout(self) -> float: ...
+        @property
+        def channels(self) -> Mapping[str, Channel]: ...
 
     @property
-    def size(self) -> int:
-        """In registers."""
-        return int(self.type[-2:]) // 16
-
-    @model_validator(mode="after")
-    def _fits_its_table(self) -> Self:
-        if self.address + self.size > 65_536:
-            raise KeyProblem("address", f"a {self.type} here runs past register 65535")
-        if self.writable and self.table == "input":
-            raise KeyProblem("writable", 'input registers are read-only; use table = "holding"')
-        return self
-
-
-Command = Annotated[str, Field(pattern=r"^[ -~]{1,80}$")]
-
-
-def _compiled(key: str, pattern: str) -> re.Pattern[str]:
-    try:
-        return re.compile(pattern)
-    except (re.error, OverflowError, RecursionError) as error:
-        raise KeyProblem(key, f"not a regular expression: {error}") from None
-
-
-class LineChannel(Channel):
-    column: Annotated[int, Field(ge=0, le=1000)] | None = None
-    key: Annotated[str, Field(pattern=r"^[^\s=:,;]{1,64}$")] | None = None
-    pattern: Text | None = None
-    ask: Command | None = None
-    write: Command | None = None
-    acknowledge: Text | None = None
-
-    @model_validator(mode="after")
-    def _one_way_to_find_it(self) -> Self:
-        ways = [key for key in ("column", "key", "pattern") if getattr(self, key) is not None]
-        if len(ways) > 1:
-            raise KeyProblem(ways[1], "give only one of column, key and pattern")
-        if self.pattern is not None and _compiled("pattern", self.pattern).groups != 1:
-            raise KeyProblem("pattern", "needs exactly one (group), around the number")
-        if self.acknowledge is not None and _compiled("acknowledge", self.acknowledge).match(""):
-            raise KeyProblem("acknowledge", "fits every answer; give the board's word for yes")
-        if self.writable and "{value}" not in (self.write or ""):
-            raise KeyProblem("write", 'a writable channel needs a command such as "Q1 {value}"')
-        if self.acknowledge is not None and (self.write is None or self.ask is None):
-            raise KeyProblem("acknowledge", "has no effect without `ask` and `write`")
-        return self
-
-
-class SerialDevice(Table):
-    port: Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,500}$")]
-    baud: Annotated[int, Field(ge=50, le=12_000_000)] = 9600
-    parity: Literal["none", "even", "odd"] = "none"
-    stop_bits: Literal[1, 2] = 1
-    pause: Seconds = 0.0
-    startup: Seconds = 0.0
+    @abstractmethod
+    def endpoint(self) -> Hashable:
+        """What is connected to, as the file names it: a port, a host and port, a URL."""
 
     @property
-    def endpoint(self) -> str | tuple[str, int]:
-        """A serial port's name, or the host and port of a gateway that carries its bytes."""
-        if "://" not in self.port:
-            return self.port
-        try:
-            url = urlsplit(self.port)
-            if url.scheme == "socket" and url.hostname and url.port:
-                return url.hostname, url.port
-        except ValueError:
-            pass
-        raise KeyProblem("port", f"{quoted(self.port)}: write a gateway as socket://HOST:PORT")
-
-    @model_validator(mode="after")
-    def _port_is_readable(self) -> Self:
-        _ = self.endpoint
-        return self
-
-
-class ModbusRtu(SerialDevice):
-    driver: Literal["modbus-rtu"]
-    id: Annotated[int, Field(ge=1, le=255)] = 1
-    timeout: Timeout = 0.3
-    echo: bool = False
-    channels: Annotated[dict[Name, ModbusChannel], Field(min_length=1)]
-
-
-class ModbusTcp(Table):
-    driver: Literal["modbus-tcp"]
-    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]{1,253}$")]
-    port: Annotated[int, Field(ge=1, le=65_535)] = 502
-    id: Annotated[int, Field(ge=0, le=255)] = 1
-    timeout: Timeout = 0.3
-    pause: Seconds = 0.0
-    channels: Annotated[dict[Name, ModbusChannel], Field(min_length=1)]
+    def wire(self) -> Hashable:
+        """Equal for devices that share a connection, and so are polled one after the other."""
+        return self.endpoint
 
     @property
-    def endpoint(self) -> tuple[str, int]:
-        return self.host, self.port
-
-
-class SerialLine(SerialDevice):
-    driver: Literal["serial-line"]
-    timeout: Timeout = 1.0
-    newline: Literal["\n", "\r", "\r\n"] = "\n"
-    channels: Annotated[dict[Name, LineChannel], Field(min_length=1)]
+    def wire_settings(self) -> dict[str, object]:
+        """What all devices on one wire must agree on."""
+        return {"driver": self.driver}
 
     @property
-    def streams(self) -> bool:
-        """Whether the board talks unasked."""
-        return all(channel.ask is None for channel in self.channels.values())
+    def acknowledges_writes(self) -> bool:
+        """If not, only a later reading can show that a write has arrived."""
+        return True
 
-    @model_validator(mode="after")
-    def _asks_for_all_or_none(self) -> Self:
-        for name, channel in self.channels.items():
-            if not self.streams and channel.ask is None:
-                raise KeyProblem(f"channels.{name}", "give `ask` on every channel or on none")
+    def with_absolute_paths(self) -> Self:
+        """The same device for a program that starts in another folder."""
         return self
 
+    def check_channels(self) -> None:
+        """Raises KeyProblem for channels that clash. Each has passed the plant's checks."""
 
-Modbus = ModbusRtu | ModbusTcp
-Device = Modbus | SerialLine
-Devices = dict[Label, Annotated[Device, Field(discriminator="driver")]]
-DRIVERS = ("modbus-rtu", "modbus-tcp", "serial-line")
+
+Drivers = Mapping[str, type[Device]]
+
+
+def _read_device(table: object, info: ValidationInfo) -> Device:
+    if isinstance(table, Device):
+        return table
+    if info.context is None:
+        raise ValueError("no drivers are known here; make the plant with load_plant")
+    drivers: Drivers = info.context
+    if not isinstance(table, dict):
+        raise ValueError(f"expected a table, found {quoted(table)}")
+    if "driver" not in table:
+        raise KeyProblem("driver", f"missing; choose from {', '.join(drivers)}")
+    name = str(table["driver"])
+    if name not in drivers:
+        raise KeyProblem("driver", unknown("driver", name, drivers))
+    return drivers[name].model_validate(table)
+
+
+def _dump_device(device: Device, info: SerializationInfo) -> dict[str, Any]:
+    """Left to itself, pydantic would write only the keys of the base class."""
+    return device.model_dump(
+        mode=info.mode,
+        exclude_unset=info.exclude_unset,
+        exclude_defaults=info.exclude_defaults,
+        exclude_none=info.exclude_none,
+    )
+
+
+AnyDevice = Annotated[Device, PlainValidator(_read_device), PlainSerializer(_dump_device)]
+"""Checked by the class of its `driver`. Validate it with `context=drivers`."""

@@ -5,7 +5,7 @@ import json
 from typing import TYPE_CHECKING
 
 from plant_configs.schema.expressions import Expression
-from plant_configs.schema.fields import Table
+from plant_configs.schema.value_types import Table
 
 if TYPE_CHECKING:
     from plant_configs.schema.tables import Plant

@@ -6,7 +6,15 @@ from pydantic import Field, model_validator
 
 from plant_configs.schema.devices import Seconds
 from plant_configs.schema.errors import KeyProblem
-from plant_configs.schema.fields import Interval, Number, Pair, Positive, Spread, Table, shorthand
+from plant_configs.schema.value_types import (
+    Interval,
+    Number,
+    Pair,
+    Positive,
+    Spread,
+    Table,
+    shorthand,
+)
 
 WireFault = Literal["silence", "delay", "bad_crc", "noise", "unplug"]
 SensorFault = Literal["spike", "stuck", "drift", "open"]

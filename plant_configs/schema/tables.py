@@ -1,4 +1,4 @@
-"""The plant file's tables, one class each. `references` checks how they fit together."""
+"""The plant file's tables, one class each. `cross_checks` checks how they fit together."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -7,10 +7,13 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from plant_configs.schema.devices import Channel, Devices
+from plant_configs.schema.devices import AnyDevice, Channel
 from plant_configs.schema.errors import KeyProblem
+from plant_configs.schema.estimator_settings import Covariances, EstimatorSettings
 from plant_configs.schema.expressions import FLOATS, Algebra, Expression, parse
-from plant_configs.schema.fields import (
+from plant_configs.schema.fingerprint import fingerprint
+from plant_configs.schema.scenario import Scenario
+from plant_configs.schema.value_types import (
     Formula,
     Interval,
     Label,
@@ -24,9 +27,6 @@ from plant_configs.schema.fields import (
     Text,
     shorthand,
 )
-from plant_configs.schema.filtering import Covariances, EstimatorSettings
-from plant_configs.schema.fingerprint import fingerprint
-from plant_configs.schema.scenario import Scenario
 
 FORMAT = 1
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
@@ -182,7 +182,7 @@ class Plant(Table):
     outputs: dict[Name, Annotated[Output, shorthand("equals")]] = {}
     estimator: EstimatorSettings = EstimatorSettings()
     covariance: Covariances = Covariances()
-    devices: Devices = {}
+    devices: dict[Label, AnyDevice] = {}
     simulation: Scenario = Scenario()
     _written: Self | None = PrivateAttr(None)
 

@@ -10,6 +10,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from drivers.registry import DRIVERS
 from estimators.runtime.records import Estimate, Layout, Published
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.fingerprint import VERSION
@@ -69,7 +70,7 @@ def _upgraded(fingerprint: str, plant: str) -> str:
     """
     try:
         tables = json.loads(plant) | {"process_noise": "discrete", "devices": {}, "simulation": {}}
-        return build_plant(tables, "the journal").fingerprint()
+        return build_plant(tables, "the journal", drivers=DRIVERS).fingerprint()
     except (InputError, ValueError, TypeError):  # then no plant of today is that run's
         return fingerprint
 

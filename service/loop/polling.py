@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Hashable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from drivers.readings import Driver, Reading
-from drivers.wiring import Wiring, wire_of
+from drivers.interface import Driver, Reading
+from drivers.wiring import Wiring
 from plant_configs.schema.tables import Plant
 
 OPEN_AFTER = 10
@@ -23,7 +23,7 @@ class Poller:
         self._wires: dict[Hashable, list[Driver]] = {}
         for device in plant.devices.values():
             driver = wiring.driver(device)
-            self._wires.setdefault(wire_of(device), []).append(driver)
+            self._wires.setdefault(device.wire, []).append(driver)
             self.drivers |= dict.fromkeys(device.channels, driver)
         self._pool = ThreadPoolExecutor(len(self._wires))
         self._polls: dict[Hashable, Future[dict[str, Reading]]] = {}

@@ -172,7 +172,7 @@ def _longest_round(plant: Plant, interval: float) -> float:
     """A rig that takes longer over a command and a tick has hung: no time-out explains it."""
     on_the_wire = sum(
         getattr(device, "startup", 0)
-        + _WAITS_PER_CHANNEL * (device.timeout + device.pause) * len(device.channels)
+        + _WAITS_PER_CHANNEL * (device.timeout + getattr(device, "pause", 0)) * len(device.channels)
         for device in plant.devices.values()
     )
     return HUNG_AFTER + interval + on_the_wire

@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Mapping
 
-from drivers.readings import DeviceError
+from drivers.interface import DeviceError
 from service.journal.writer import Journal
 from service.loop.mailbox import Mailbox
 from service.loop.messages import Command, Outcome, Refused

@@ -9,12 +9,13 @@ from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 
-from plant_configs.schema.loader import Overrides, load_plants
+from plant_configs.schema.overrides import Overrides
 from service.api.chart import Truth
 from service.server import Service
 from service.settings import Settings
 from simulator.bench import Bench
 from softsense.cli.serving import announce, until_stopped
+from softsense.workflows.plants import load_plants
 
 RIGS = ("heater_mixer", "quadruple_tank")
 

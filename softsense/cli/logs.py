@@ -169,7 +169,7 @@ def identify(
     json: Json = False,
 ) -> None:
     """Make a plant file from a log alone."""
-    from plant_configs.schema.template import as_label
+    from plant_configs.schema.starter import as_label
 
     _check_targets(out, report, like or "", [log])
     degrees = flags.pairs("--degree", flags.names(degree))

@@ -22,7 +22,7 @@ def new(
     like: Annotated[str | None, Option(metavar="PLANT", help="Copy this plant instead.")] = None,
 ) -> None:
     """Write a commented plant file to start from."""
-    from plant_configs.schema.template import starter_text
+    from plant_configs.schema.starter import starter_text
     from softsense.workflows.files import write_text
 
     text = starter_text(path.stem if path else "my_rig", like)

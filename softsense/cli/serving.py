@@ -9,13 +9,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from plant_configs.schema.errors import InputError
-from plant_configs.schema.loader import Overrides, load_plants
+from plant_configs.schema.overrides import Overrides
 from plant_configs.schema.tables import Plant
 from service.loop.messages import LOG_FORMAT
 from service.loop.spool import spool_output
 from service.settings import Settings, check_speed
 from softsense.cli.flags import Flags
 from softsense.workflows.files import StrPath
+from softsense.workflows.plants import load_plants
 
 if TYPE_CHECKING:
     from service.server import Service

@@ -15,7 +15,7 @@ from estimators.progress import Progress, silently
 from estimators.runtime.c_compiler import compile_function
 from estimators.runtime.estimator import Estimator
 from plant_configs.schema.errors import InputError, unknown
-from plant_configs.schema.filtering import KINDS
+from plant_configs.schema.estimator_settings import KINDS
 from plant_configs.schema.loader import overridden
 from plant_configs.schema.tables import Plant
 from simulator.offline import simulate

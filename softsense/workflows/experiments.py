@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from drivers.logs.binding import check_names, quantity
 from drivers.logs.log import Column, Log, LogOptions, Table
-from drivers.logs.timeline import add_time, drawn_times
+from drivers.logs.time_axis import add_time, drawn_times
 from estimators.arrays import Array
 from estimators.runtime.late_results import LateResult, timely
 from plant_configs.schema.errors import InputError, unknown

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import orjson
 
+from drivers.registry import DRIVERS
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import read_plant_text
 from plant_configs.schema.tables import Plant
@@ -75,4 +76,4 @@ def save_plant(plant: Plant, target: StrPath, like: StrPath | None = None) -> No
     """Write a plant file. With `like`, the file or shipped name it came from, comments are kept."""
     from plant_configs.schema.writer import plant_text
 
-    write_text(target, [plant_text(plant, read_plant_text(like) if like else "")])
+    write_text(target, [plant_text(plant, read_plant_text(like) if like else "", drivers=DRIVERS)])

@@ -7,14 +7,11 @@ when it came from.
 import struct
 from dataclasses import dataclass
 
-from pydantic import TypeAdapter
-
 from drivers.modbus.bus import ModbusBus
 from drivers.modbus.driver import ModbusDriver
-from drivers.transport import Transport
-from plant_configs.schema.devices import Device
+from drivers.transport.connection import Transport
 from simulator.media import NetworkMedium, Reply, SerialMedium
-from tests.wire import crc
+from tests.wire import crc, device_of
 
 CALL = 2e-6  # seconds that a system call takes
 ADDRESSES = {"a": 0, "b": 10}  # two requests whose replies look alike
@@ -83,9 +80,7 @@ class SimulatedBus(SimulatedPort):
             place = {"driver": "modbus-tcp", "host": "simulated"}
         channels = {name: {"address": address} for name, address in ADDRESSES.items()}
         devices = [
-            TypeAdapter(Device).validate_python(
-                place | {"id": unit, "timeout": timeout, "channels": channels}
-            )
+            device_of(place | {"id": unit, "timeout": timeout, "channels": channels})
             for unit in range(1, units + 1)
         ]
         bus = ModbusBus(self.transport(devices[0]))

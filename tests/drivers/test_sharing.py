@@ -9,7 +9,7 @@ import threading
 
 import pytest
 
-from drivers.turns import MAX_OVERTAKEN, Turns
+from drivers.transport.arbitration import MAX_OVERTAKEN, Turns
 from tests.processes import wait_for
 from tests.wire import values
 
@@ -19,7 +19,7 @@ CHANNELS = {"a": {"table": "input", "address": 0}}
 HOLDER = """
 import sys, time
 from drivers.wiring import Wiring
-from plant_configs.schema.devices import ModbusRtu
+from drivers.modbus.settings import ModbusRtu
 device = ModbusRtu(driver="modbus-rtu", port=sys.argv[1], channels={"a": {"address": 0}})
 driver = Wiring().driver(device)
 print(driver.read(), flush=True)
@@ -35,7 +35,9 @@ def is_exclusive(slave):
 @on_a_terminal
 @pytest.mark.skipif(sys.platform != "linux", reason="needs TIOCGEXCL")
 def test_a_real_port_is_barred_to_programs_that_do_not_lock(slave, connect, monkeypatch):
-    monkeypatch.setattr("drivers.streams._is_pseudo_terminal", lambda port: False)
+    monkeypatch.setattr(
+        "drivers.transport.ports_and_sockets._is_pseudo_terminal", lambda port: False
+    )
     slave.hold(0, 7)
     assert values(connect(slave.device(channels=CHANNELS)).read()) == {"a": 7}
     assert is_exclusive(slave)

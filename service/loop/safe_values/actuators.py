@@ -2,21 +2,12 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Mapping
-from typing import Annotated, Literal
+from typing import Literal
 
-from pydantic import Field
-
-from plant_configs.schema.devices import (
-    Device,
-    LineChannel,
-    ModbusChannel,
-    SerialDevice,
-    SerialLine,
-)
-from plant_configs.schema.fields import Label, Name, Number, Table
+from plant_configs.schema.devices import AnyDevice, Channel
 from plant_configs.schema.tables import Plant
+from plant_configs.schema.value_types import Label, Name, Number, Table
 
 
 class Actuator(Table):
@@ -28,20 +19,20 @@ class Actuator(Table):
     safe: Number
     min: Number
     max: Number
-    device: Annotated[Device, Field(discriminator="driver")]
+    device: AnyDevice
     """With this one channel."""
     conflict: str = ""
     """Why the safe value must not be written any more: a later plant file says otherwise."""
 
     @property
-    def channel(self) -> ModbusChannel | LineChannel:
+    def channel(self) -> Channel:
         (channel,) = self.device.channels.values()
         return channel
 
     @property
     def acknowledges(self) -> bool:
         """A board that only streams gives no answer to a command."""
-        return not (isinstance(self.device, SerialLine) and self.device.streams)
+        return self.device.acknowledges_writes
 
     @property
     def file_name(self) -> str:
@@ -50,10 +41,8 @@ class Actuator(Table):
         return f"{self.rig}.{self.name}.{digest[:8]}.json"
 
     def to_json(self) -> str:
-        saved = self.model_dump(mode="json", exclude_unset=True)
-        on_a_path = isinstance(self.device, SerialDevice) and isinstance(self.device.endpoint, str)
-        if on_a_path and os.name == "posix":  # the next start may be from another folder
-            saved["device"]["port"] = os.path.abspath(saved["device"]["port"])
+        device = self.device.with_absolute_paths()  # the next start may be from another folder
+        saved = self.changed(device=device).model_dump(mode="json", exclude_unset=True)
         return json.dumps(saved, indent=2, sort_keys=True) + "\n"
 
     def describe_debt(self, cause: str) -> str:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from drivers.readings import DeviceError, Driver
+from drivers.interface import DeviceError, Driver
 from service.loop.mailbox import Mailbox
 from service.loop.messages import Refused
 from service.loop.safe_values.actuators import Actuator

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from drivers.wiring import Wiring, wire_of
+from drivers.wiring import Wiring
 from plant_configs.schema.tables import Plant
 from service.loop.mailbox import Mailbox
 from service.loop.safe_values.actuators import Actuator, actuators_of
@@ -127,8 +127,8 @@ class Guards:
             self._strays.append(self._stray(old, record))
 
     def _stray(self, actuator: Actuator, record: Path) -> Guard:
-        polled = {wire_of(device) for plant in self._plants for device in plant.devices.values()}
-        wiring = self._wiring if wire_of(actuator.device) in polled else self._spare_wiring
+        polled = {device.wire for plant in self._plants for device in plant.devices.values()}
+        wiring = self._wiring if actuator.device.wire in polled else self._spare_wiring
         guard = Guard(actuator, wiring.driver(actuator.device), self._ledger, stray=True)
         guard.inherit(record)
         return guard

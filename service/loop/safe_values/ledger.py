@@ -8,6 +8,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from drivers.registry import DRIVERS
 from service.loop.safe_values.actuators import Actuator
 
 _MAX_RECORD = 65_536  # bytes
@@ -50,7 +51,7 @@ def read_record(record: Path) -> Actuator | None:
     """None for one that is damaged, or in a later format."""
     try:
         with record.open("rb") as file:
-            actuator = Actuator.model_validate(json.loads(file.read(_MAX_RECORD)))
+            actuator = Actuator.model_validate(json.loads(file.read(_MAX_RECORD)), context=DRIVERS)
     except (OSError, ValueError, RecursionError):
         return None
     sound = list(actuator.device.channels) == [actuator.name] and actuator.channel.writable

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 
+from drivers.registry import DRIVERS
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import build_plant
 from service.journal.reader import JournalError, JournalReader
@@ -45,6 +46,8 @@ def _left_on(journal: JournalReader) -> Iterator[Actuator]:
     for (text,) in journal.query("SELECT plant FROM runs ORDER BY id DESC"):
         if not last_written:
             return
-        for actuator in actuators_of(build_plant(json.loads(text), journal.path.name)):
+        for actuator in actuators_of(
+            build_plant(json.loads(text), journal.path.name, drivers=DRIVERS)
+        ):
             if last_written.pop(actuator.name, actuator.safe) != actuator.safe:
                 yield actuator

@@ -2,7 +2,7 @@
 
 import time
 
-from drivers.readings import DeviceError, Driver
+from drivers.interface import DeviceError, Driver
 from service.loop.safe_values.actuators import Actuator
 
 # Shares of the input's range. A channel may read a measured value, with its noise and offset.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from drivers.logs.log import Log
+from drivers.registry import DRIVERS
 from estimators.arrays import Array
 from estimators.identification.formulas import Tables
 from plant_configs.schema.errors import InputError
@@ -51,7 +52,9 @@ class Job:
             _borrow_wiring(tables, self.like, self.unmeasured)
         top = {"format": 1, "name": self.name, "title": f"{self.name} ({self.method})"}
         top["period"] = float(f"{self.period:.6g}")
-        return build_plant(top | {k: v for k, v in tables.items() if v}, "the identified plant")
+        return build_plant(
+            top | {k: v for k, v in tables.items() if v}, "the identified plant", drivers=DRIVERS
+        )
 
 
 def require_change(job: Job, which: list[Signal], values: Array) -> None:

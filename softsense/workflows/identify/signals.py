@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.logs.log import Log, LogOptions
-from drivers.logs.timeline import drawn_times
+from drivers.logs.time_axis import drawn_times
 from estimators.arrays import Array
 from plant_configs.schema.errors import InputError
-from plant_configs.schema.fields import check_name
+from plant_configs.schema.value_types import check_name
 
 MAX_ROWS = 300_000
 

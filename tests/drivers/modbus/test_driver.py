@@ -9,7 +9,7 @@ import pytest
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from drivers.readings import DeviceError
+from drivers.interface import DeviceError
 from drivers.wiring import check_wiring
 from softsense import InputError, load_plant, probe
 from tests.plants import plant

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from drivers.readings import DeviceError
-from drivers.recovery import Recovery, State
+from drivers.interface import DeviceError
+from drivers.transport.timeout_recovery import Recovery, State
 from simulator.media import Reply
 from tests.drivers.simulated_bus import SimulatedBus
 

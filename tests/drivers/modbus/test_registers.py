@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pymodbus.client import ModbusTcpClient as Client
 
 from drivers.modbus import registers
-from plant_configs.schema.devices import ByteOrder, ModbusChannel, RegisterType
+from drivers.modbus.settings import ByteOrder, ModbusChannel, RegisterType
 
 kinds, orders = st.sampled_from(get_args(RegisterType)), st.sampled_from(get_args(ByteOrder))
 words = st.lists(st.integers(0, 0xFFFF), min_size=4, max_size=4)

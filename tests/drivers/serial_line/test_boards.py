@@ -3,9 +3,9 @@ import time
 
 import pytest
 
-from drivers.readings import DeviceError
+from drivers.interface import DeviceError
 from drivers.serial_line.line_text import MAX_LINE, LineSplitter, find_reading
-from plant_configs.schema.devices import LineChannel
+from drivers.serial_line.settings import LineChannel
 from softsense import load_plant
 from tests.processes import wait_for
 from tests.wire import FarEnd, values

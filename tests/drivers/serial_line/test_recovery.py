@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pytest
 
-from drivers.readings import DeviceError
+from drivers.interface import DeviceError
 from drivers.serial_line.answering_board import AnsweringBoard, AskingDriver
-from plant_configs.schema.devices import SerialLine
+from drivers.serial_line.settings import SerialLine
 from simulator.media import Reply, SerialMedium
 from tests.drivers.simulated_bus import SimulatedPort
 

@@ -2,8 +2,9 @@ import re
 
 import pytest
 
-from plant_configs.schema.loader import load_plants, read_plant_text, shipped
+from plant_configs.schema.loader import read_plant_text, shipped
 from softsense import InputError, load_plant
+from softsense.workflows.plants import load_plants
 
 HEATER = read_plant_text("heater_mixer")
 

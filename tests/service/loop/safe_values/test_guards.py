@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from drivers.registry import DRIVERS
 from drivers.wiring import Wiring
 from plant_configs.schema.loader import build_plant
 from service.journal.writer import Journal
@@ -27,7 +28,7 @@ ON_EVERY_WIRE = pytest.mark.parametrize(
 def plant_of(bath, overrides=(), **edits):
     bath.describe(**edits)
     data = tomllib.loads((bath.lab.folder / "bath.toml").read_text())
-    return build_plant(data, "bath.toml", overrides)
+    return build_plant(data, "bath.toml", overrides, drivers=DRIVERS)
 
 
 def left_on(bath, **edits):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from plant_configs.schema.errors import KeyProblem, quoted
-from plant_configs.schema.fields import Number, OrFalse, Positive, Table
+from plant_configs.schema.value_types import Number, OrFalse, Positive, Table
 
 Kind = Literal["ekf", "ukf", "mhe", "kf", "luenberger", "open-loop"]
 KINDS: tuple[Kind, ...] = get_args(Kind)

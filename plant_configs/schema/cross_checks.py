@@ -4,11 +4,11 @@ import math
 from collections.abc import Collection, Iterable
 from graphlib import CycleError
 
-from plant_configs.schema.devices import Channel, Modbus, SerialLine
+from plant_configs.schema.devices import Channel
 from plant_configs.schema.errors import KeyProblem, unknown
-from plant_configs.schema.expansion import expand, simulated
 from plant_configs.schema.expressions import STRICT_FLOATS, Expression
 from plant_configs.schema.scenario import SENSOR_FAULTS
+from plant_configs.schema.short_forms import expand, simulated
 from plant_configs.schema.tables import Plant
 
 MAX_PATH = 1000  # unknowns in a moving horizon
@@ -138,8 +138,10 @@ def _check_devices(plant: Plant) -> None:
             wired[name] = label
             if channel.writable:
                 _check_writable(plant, key, name, channel)
-        if not isinstance(device, SerialLine):
-            _check_writes_overlap_nothing(label, device)
+        try:
+            device.check_channels()
+        except KeyProblem as problem:
+            raise KeyProblem(f"devices.{label}.{problem.key}", str(problem)) from None
 
 
 def _check_writable(plant: Plant, key: str, name: str, channel: Channel) -> None:
@@ -150,16 +152,6 @@ def _check_writable(plant: Plant, key: str, name: str, channel: Channel) -> None
         raise KeyProblem(f"inputs.{name}", "is writable, so it needs both min and max")
     if channel.safe is not None:
         target.require_inside(f"{key}.safe", channel.safe)
-
-
-def _check_writes_overlap_nothing(label: str, device: Modbus) -> None:
-    holding = {name: c for name, c in device.channels.items() if c.table == "holding"}
-    for name, written in holding.items():
-        for other, channel in holding.items():
-            overlaps = -written.size < written.address - channel.address < channel.size
-            if written.writable and other != name and overlaps:
-                cause = f"writing here would overwrite {other!r}; check addresses and types"
-                raise KeyProblem(f"devices.{label}.channels.{name}.address", cause)
 
 
 def _check_scenario(plant: Plant) -> None:

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
-from drivers.readings import DeviceError
-from drivers.streams import FAILURES, Stream, open_stream
-from plant_configs.schema.devices import Device, SerialDevice
+from drivers.interface import DeviceError
+from drivers.transport.ports_and_sockets import FAILURES, Stream, open_stream
+from drivers.transport.settings import SerialDevice, WiredDevice
 
 _CURES = {
     errno.ENOENT: "check the cable and the port's name",
@@ -40,10 +40,10 @@ class Transport:
 
     def __init__(
         self,
-        device: Device,
+        device: WiredDevice,
         speed: float = 1.0,
         clock: Callable[[], float] = time.monotonic,
-        connect: Callable[[Device], Stream] = open_stream,
+        connect: Callable[[WiredDevice], Stream] = open_stream,
     ) -> None:
         self._device, self._connect = device, connect
         self._stream: Stream | None = None
@@ -73,13 +73,13 @@ class Transport:
         with self._opened():
             pass
 
-    def ready_at(self, device: Device) -> float:
+    def ready_at(self, device: WiredDevice) -> float:
         """When a board that was reset by the last opening has started."""
         startup = device.startup if isinstance(device, SerialDevice) else 0.0
         return self.opened_at + startup / self.speed
 
     def wait_to_send(
-        self, device: Device, resting_since: float, overhear: Callable[[bytes], object]
+        self, device: WiredDevice, resting_since: float, overhear: Callable[[bytes], object]
     ) -> None:
         """Listen until `startup` and `pause` are over and the line is silent, if it ever is."""
         overhear(self.drain())

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import serial
 
-from plant_configs.schema.devices import Device, SerialDevice
+from drivers.transport.settings import SerialDevice, WiredDevice
 
 if sys.platform == "win32":
     FAILURES: tuple[type[Exception], ...] = (OSError, ValueError)
@@ -36,7 +36,7 @@ class Stream(Protocol):
     def close(self) -> None: ...
 
 
-def open_stream(device: Device) -> Stream:
+def open_stream(device: WiredDevice) -> Stream:
     if isinstance(device.endpoint, tuple):
         return _Socket(device.endpoint, device.timeout)
     assert isinstance(device, SerialDevice)
