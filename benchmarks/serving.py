@@ -15,8 +15,9 @@ import psutil
 
 from benchmarks.filters import logged
 from benchmarks.timing import Rows, fastest
-from service.journal.writer import Journal, Tick
-from softsense import Bench, Estimate, Service, Settings, compiled, load_plant, save_plant
+from service.journal.entries import Tick
+from service.journal.writer import Journal
+from softsense import Bench, Estimate, Sample, Service, Settings, compiled, load_plant, save_plant
 from tests.influx import Influx
 from tests.processes import Lab, wait_for
 from tests.wire import Slave
@@ -147,12 +148,11 @@ def week_of_history() -> Rows:
     with new_lab() as lab, Bench(plant, anywhere=True) as bench:
         settings = Settings(port=0, data_dir=lab.folder)
         with closing(Journal(settings.journal_path(plant.name), plant)) as journal:
-            journal.open().execute("PRAGMA synchronous = OFF")
             for seq, row in enumerate(rows, 1):
                 tick = Tick(
                     seq, start + (seq - 1) * 10**9, 0, 0, Estimate(estimator.layout, row.tobytes())
                 )
-                journal.append(tick, bytes(40), estimator.initial_state().data, None)
+                journal.append(tick, [Sample(0)], estimator.initial_state(), None)
         with Service([bench.wired_plant], settings) as service:
             url = f"{service.url}/api/v1/rigs/{plant.name}/chart?seconds={week}&points=2000"
             took = fastest(

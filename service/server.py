@@ -20,10 +20,10 @@ from service.api.app import build_app
 from service.api.web_server import serving
 from service.data_folder import claim_folder, network_share
 from service.influx.writer import InfluxWriter
-from service.loop.safe_values.ledger import Ledger
-from service.loop.safe_values.ledger_migration import import_from_journals
-from service.loop.supervisor import Supervisor
+from service.loop.safe_values.owed_in_old_journals import import_from_journals
+from service.loop.safe_values.owed_records import OwedRecords
 from service.settings import Settings
+from service.supervisor import Supervisor
 
 MAX_RIGS = 200
 
@@ -46,7 +46,7 @@ class Service:
         settings = self.settings
         with ExitStack() as cleanup:
             cleanup.callback(_claim_folder(settings.data_dir).release)
-            import_from_journals(Ledger(settings.data_dir))
+            import_from_journals(OwedRecords(settings.data_dir))
             self.token = load_token(settings)
             listener = cleanup.enter_context(_listen(settings))
             host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)

@@ -17,7 +17,7 @@ _HOMES = {
     "service.grafana.dashboard": ("dashboard",),
     "service.server": ("Service",),
     "service.settings": ("Settings",),
-    "service.loop.safe_values.make_safe": ("make_safe",),
+    "service.loop.safe_values.make_safe_command": ("make_safe",),
     "simulator.bench": ("Bench",),
     "simulator.offline": ("simulate",),
     "softsense.workflows.compare": ("Comparison", "compare"),
@@ -80,7 +80,7 @@ if TYPE_CHECKING:
     from plant_configs.schema.errors import InputError
     from plant_configs.schema.tables import Plant
     from service.grafana.dashboard import dashboard
-    from service.loop.safe_values.make_safe import make_safe
+    from service.loop.safe_values.make_safe_command import make_safe
     from service.server import Service
     from service.settings import Settings
     from simulator.bench import Bench

@@ -35,13 +35,13 @@ HANGING = """
 import os, sys, time
 if "service.loop.process" in sys.orig_argv:
     from service.loop.recording import Recorder
-    absorb = Recorder.absorb
-    def hanging(*arguments):
+    step = Recorder.step
+    def hanging(*arguments, **options):
         if os.path.exists("hang"):
             os.rename("hang", "hung")
             time.sleep(3600)
-        return absorb(*arguments)
-    Recorder.absorb = hanging
+        return step(*arguments, **options)
+    Recorder.step = hanging
 """
 
 

@@ -2,7 +2,8 @@
 
 from contextlib import closing
 
-from service.journal.writer import Journal, Tick, wall_stamp
+from service.journal.entries import Tick, wall_stamp
+from service.journal.writer import Journal
 from softsense import Estimator, Sample, load_plant, save_plant
 
 OUTPUTS = {f"outputs.y{i}": f"h1 + {i + 1} * h3" for i in range(200)}
@@ -19,10 +20,9 @@ def serve_wide_rig(lab, ticks, **options):
     start = wall_stamp() - ticks * 10**9
     (lab.folder / "data").mkdir()
     with closing(Journal(lab.folder / "data/quadruple_tank.sqlite", plant)) as journal:
-        journal.open().execute("PRAGMA synchronous = OFF")
         for seq in range(1, ticks + 1):
             tick = Tick(seq, start + (seq - 1) * 10**9, 0, 0, estimate)
-            journal.append(tick, estimator.layout.pack(sample), state.data, None)
+            journal.append(tick, [sample], state, None)
     service = lab.serve("wide.toml", *sim.wired[1:], **options)
     service.until(lambda estimate: estimate["seq"] > ticks)
     return service

@@ -17,8 +17,8 @@ from service.api.admission import Admission
 from service.api.health import HealthReply, Metrics, health
 from service.api.routes import problems, rig_routes
 from service.influx.writer import InfluxWriter
-from service.journal.reader import JournalError
-from service.loop.supervisor import Supervisor
+from service.journal.errors import JournalError
+from service.supervisor import Supervisor
 
 _WEB = Path(__file__).parent.with_name("web")
 

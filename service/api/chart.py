@@ -1,24 +1,26 @@
 """History thinned for drawing. Each stretch of time keeps its extremes, so no spike is lost."""
 
-import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from typing_extensions import TypedDict
 
 from estimators.arrays import Array
 from estimators.calibration.scores import BAND
-from estimators.runtime.records import Layout, width
+from estimators.runtime.records import Layout
+from service.demo_truth import Truth
+from service.journal.extremes import Extremes, Quantity, read_extremes
 from service.journal.reader import JournalReader
-from service.journal.writer import BLOCK
 
-_RAW_TICKS = 30_000  # beyond this many, the journal's summaries stand in for its ticks
 MAX_NUMBERS = 500_000  # in a reply, about 10 MB; a wide rig gets fewer points
-_READ_AT_ONCE = 100_000  # numbers
+_SERIES_PER_VALUE = 3  # the estimate and both edges of its band
+_SHORTEST_SPAN = 1e-3  # seconds; a span of none would have no logarithm
+# A pause is drawn as a gap if it is longer than these two together, which jitter never is.
+_GAP_INTERVALS, _GAP_SECONDS = 5, 1.0
 Series = list[float | None]
 
 
@@ -46,39 +48,40 @@ class ChartReply(TypedDict):
     truth: dict[str, Series]
 
 
-class Truth:
-    """A simulator's true values, for the page alone: the loop process never sees them."""
-
-    _ROWS = 40_000
-
-    def __init__(self, names: Iterable[str]) -> None:
-        self._names = list(names)
-        self._rows, self._count = np.empty((self._ROWS, 1 + len(self._names))), 0
-        self._lock = threading.Lock()
-
-    def add(self, _: float, values: Mapping[str, float]) -> None:
-        with self._lock:
-            if self._count == self._ROWS:  # the past grows coarser
-                self._count //= 2
-                self._rows[: self._count] = self._rows[::2]
-            self._rows[self._count] = [time.time(), *(values[name] for name in self._names)]
-            self._count += 1
-
-    def at(self, times: Array) -> dict[str, Array]:
-        with self._lock:
-            known, *columns = self._rows[: self._count].T
-            pairs = zip(self._names, columns, strict=True) if len(known) else ()
-            return {name: np.interp(times, known, column, left=np.nan) for name, column in pairs}
-
-
 @dataclass(frozen=True)
-class _Extremes:
-    """Stretches of time, with the least and the greatest of each number in a packed estimate."""
+class _Points:
+    """What is drawn of some stretches of time: one point for a tick, two for a longer stretch."""
 
-    begin: Array
-    end: Array
-    low: Array
-    high: Array
+    stretches: Extremes
+    thinned: bool
+
+    @property
+    def per_stretch(self) -> int:
+        return 2 if self.thinned else 1
+
+    def times(self) -> Array:
+        """Two points stand at a quarter and at three quarters of their stretch."""
+        begin, end = self.stretches.begin, self.stretches.end
+        if not self.thinned:
+            return begin
+        return _interleaved(0.75 * begin + 0.25 * end, 0.25 * begin + 0.75 * end)
+
+    def line(self, quantity: Quantity) -> Array:
+        least, greatest = self.stretches.least(quantity), self.stretches.greatest(quantity)
+        return _interleaved(least, greatest) if self.thinned else least
+
+    def band(self) -> tuple[Array, Array]:
+        """Its lower and upper edge, which enclose the band of every tick in a stretch."""
+        half_width = BAND * self.stretches.greatest("sd")
+        lower = self.stretches.least("value") - half_width
+        upper = self.stretches.greatest("value") + half_width
+        return lower.repeat(self.per_stretch, axis=0), upper.repeat(self.per_stretch, axis=0)
+
+    def gaps(self, interval: float) -> NDArray[np.intp]:
+        """The points that have a gap before them."""
+        pauses = self.stretches.begin[1:] - self.stretches.end[:-1]
+        after_gap = 1 + np.flatnonzero(pauses > _GAP_INTERVALS * interval + _GAP_SECONDS)
+        return self.per_stretch * after_gap
 
 
 def chart(
@@ -92,116 +95,49 @@ def chart(
     """The last `seconds`, for the quantities of `layout`, whose ticks are `interval` apart."""
     until = time.time()
     since = until - seconds
-    series_count = 3 * len(layout.values) + len(layout.inputs) + len(layout.sensors)
-    points = min(points, MAX_NUMBERS // series_count)
-    first, last = journal.first_since(int(since * 1e9)), journal.extent()[1]
-    thinned = last - first >= points
-    pieces = _read(journal, layout, first, last, since)
-    if thinned:
-        earliest = next((tick.stamp / 1e9 for tick in journal.ticks(first - 1, 1)), since)
-        # Stretches keep their place from one request to the next, so the lines do not shimmer.
-        size = 2.0 ** np.ceil(np.log2(max(until - earliest, 1e-3) / (points / 2)))
-        found = _thinned(_joined(layout, (_thinned(piece, size) for piece in pieces)), size)
-        begin, end, low, high = found.begin, found.end, found.low, found.high
-        times = np.column_stack([0.75 * begin + 0.25 * end, 0.25 * begin + 0.75 * end]).ravel()
-        rows = np.stack([low, high], axis=1).reshape(len(times), low.shape[1])
-        low, high = low.repeat(2, axis=0), high.repeat(2, axis=0)
-        gaps = 2 + 2 * np.flatnonzero(begin[1:] - end[:-1] > 5 * interval + 1)
-    else:
-        found = _joined(layout, pieces)
-        times, rows, low, high = found.begin, found.low, found.low, found.high
-        gaps = 1 + np.flatnonzero(np.diff(times) > 5 * interval + 1)
+    series_count = _SERIES_PER_VALUE * len(layout.values) + len(layout.inputs) + len(layout.sensors)
+    drawn = _read_points(journal, layout, since, until, min(points, MAX_NUMBERS // series_count))
+    times, gaps = drawn.times(), drawn.gaps(interval)
 
     def series(names: Iterable[str], columns: Iterable[Array]) -> dict[str, Series]:
-        broken: Iterable[Any] = (np.insert(column, gaps, np.nan).tolist() for column in columns)
-        return dict(zip(names, broken, strict=True))
+        with_gaps: list[Any] = [np.insert(column, gaps, np.nan).tolist() for column in columns]
+        return dict(zip(names, with_gaps, strict=True))
 
-    parts = layout.estimate
-    spread = BAND * high[:, parts["sd"]]
-    value, below, above = (
-        series(layout.names, block.T)
-        for block in (
-            rows[:, parts["value"]],
-            low[:, parts["value"]] - spread,
-            high[:, parts["value"]] + spread,
-        )
-    )
-    true = truth.at(times) if truth else {}
+    lower_edge, upper_edge = drawn.band()
+    value = series(layout.names, drawn.line("value").T)
+    low = series(layout.names, lower_edge.T)
+    high = series(layout.names, upper_edge.T)
+    true_values = truth.at(times) if truth else {}
     return {
         "since": since,
         "until": until,
-        "thinned": thinned,
+        "thinned": drawn.thinned,
         "time": np.insert(times, gaps, times[gaps - 1] + interval).tolist(),
-        "values": {n: {"value": value[n], "low": below[n], "high": above[n]} for n in value},
-        "inputs": series(layout.inputs, rows[:, parts["inputs"]].T),
-        "readings": series(layout.sensors, rows[:, parts["readings"]].T),
-        "truth": series(true, true.values()),
+        "values": {
+            name: {"value": value[name], "low": low[name], "high": high[name]} for name in value
+        },
+        "inputs": series(layout.inputs, drawn.line("inputs").T),
+        "readings": series(layout.sensors, drawn.line("readings").T),
+        "truth": series(true_values, true_values.values()),
     }
 
 
-def _read(
-    journal: JournalReader, layout: Layout, first: int, last: int, since: float
-) -> Iterator[_Extremes]:
-    """The ticks from `first` to `last`, in pieces of a bounded size, each in order of time."""
-    ticks = "SELECT run, stamp, stamp, estimate, estimate FROM ticks"
-    summaries = "SELECT run, since, until, low, high FROM summaries"
-    sources = [(ticks, first, last, 1)]
-    if last - first > _RAW_TICKS:
-        head, tail = -(-first // BLOCK) * BLOCK, last // BLOCK * BLOCK
-        sources = [(ticks, first, head, 1), (summaries, head + 1, tail, BLOCK)]
-        sources.append((ticks, tail + 1, last, 1))
-    layouts = journal.layouts_by_run()
-    widest = max(width(each.estimate) for each in (layout, *layouts.values()))
-    for select, begin, end, ticks_per_row in sources:
-        step = max(_READ_AT_ONCE // widest, 1) * ticks_per_row
-        for start in range(begin, end + 1, step):
-            stop = min(start + step - 1, end)
-            sql = f"{select} WHERE seq BETWEEN ? AND ?"
-            rows = [row for row in journal.query(sql, start, stop) if row[2] / 1e9 >= since]
-            runs = groupby(rows, lambda row: row[0])
-            parts = (
-                _unpacked(list(alike), layouts.get(run, layout), layout) for run, alike in runs
-            )
-            yield _joined(layout, parts)
+def _read_points(
+    journal: JournalReader, layout: Layout, since: float, until: float, most: int
+) -> _Points:
+    first = journal.first_since(int(since * 1e9))
+    _, last = journal.extent()
+    pieces = read_extremes(journal, layout, first, last, since)
+    if last - first < most:
+        return _Points(Extremes.joined(layout, pieces), thinned=False)
+    earliest = next((tick.unix_time for tick in journal.ticks(first - 1, 1)), since)
+    span, stretch_count = max(until - earliest, _SHORTEST_SPAN), most / 2
+    # With a power of 2, stretches keep their place between requests and the lines do not shimmer.
+    seconds = 2.0 ** np.ceil(np.log2(span / stretch_count))
+    joined = Extremes.joined(layout, (piece.thinned(seconds) for piece in pieces))
+    return _Points(joined.thinned(seconds), thinned=True)  # a stretch may lie in two pieces
 
 
-def _unpacked(rows: list[Any], theirs: Layout, ours: Layout) -> _Extremes:
-    _, begin, end, lows, highs = zip(*rows, strict=True)
-    low, high = _translated(lows, theirs, ours), _translated(highs, theirs, ours)
-    return _Extremes(np.array(begin) / 1e9, np.array(end) / 1e9, low, high)
-
-
-def _joined(layout: Layout, pieces: Iterable[_Extremes]) -> _Extremes:
-    """In order of time, which is not that of seq where the wall clock has jumped."""
-    no_rows = np.empty((0, width(layout.estimate)))
-    parts = [(np.empty(0), np.empty(0), no_rows, no_rows)]
-    parts += [(piece.begin, piece.end, piece.low, piece.high) for piece in pieces]
-    begin, end, low, high = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(begin, kind="stable")
-    return _Extremes(begin[order], end[order], low[order], high[order])
-
-
-def _thinned(found: _Extremes, size: float) -> _Extremes:
-    """One stretch for each `size` seconds."""
-    starts = np.flatnonzero(np.diff(found.begin // size, prepend=-np.inf))
-    return _Extremes(
-        found.begin[starts],
-        np.maximum.reduceat(found.end, starts),
-        np.fmin.reduceat(found.low, starts),
-        np.fmax.reduceat(found.high, starts),
-    )
-
-
-def _translated(blobs: Sequence[bytes], theirs: Layout, ours: Layout) -> Array:
-    """Rows that an earlier plant file wrote, matched to today's quantities by name."""
-    rows = np.frombuffer(b"".join(blobs)).reshape(len(blobs), -1)
-    if theirs == ours:
-        return rows
-    moved = np.full((len(rows), width(ours.estimate)), np.nan)
-    owners = {"value": "names", "sd": "names", "inputs": "inputs", "readings": "sensors"}
-    for part, owner in owners.items():
-        before, now = getattr(theirs, owner), getattr(ours, owner)
-        for name in set(before) & set(now):
-            source = theirs.estimate[part].start + before.index(name)
-            moved[:, ours.estimate[part].start + now.index(name)] = rows[:, source]
-    return moved
+def _interleaved(first: Array, second: Array) -> Array:
+    """Their rows in turn."""
+    return np.stack([first, second], axis=1).reshape(2 * len(first), *first.shape[1:])

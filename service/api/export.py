@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from estimators.runtime.records import Layout
 from service.api.replies import iso
-from service.journal.writer import Tick
+from service.journal.entries import Tick
 
 
 def csv_chunks(layouts: Iterable[Layout], pages: Iterable[list[Tick]]) -> Iterator[str]:

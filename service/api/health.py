@@ -9,8 +9,8 @@ from typing_extensions import TypedDict
 
 from estimators.runtime.records import QUALITIES, STATUSES
 from service.influx.writer import InfluxHealth, InfluxWriter
-from service.live import LiveRig
-from service.loop.supervisor import Supervisor
+from service.live_rig import LiveRig
+from service.supervisor import Supervisor
 
 
 class RigHealth(TypedDict):

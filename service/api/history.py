@@ -8,13 +8,14 @@ from fastapi import Response
 from fastapi.responses import StreamingResponse
 from pydantic_core import to_json
 
-from estimators.runtime.records import Layout, width
+from estimators.runtime.records import Layout
 from service.api.admission import Lane, ReplyCutShort
 from service.api.export import csv_chunks
 from service.api.replies import EstimateReply, estimate_reply
-from service.journal.reader import JournalError
-from service.journal.writer import Tick
-from service.live import LiveRig
+from service.journal.entries import Tick
+from service.journal.errors import JournalError
+from service.journal.format import numbers_per_estimate
+from service.live_rig import LiveRig
 
 SLICE = 5000  # numbers: a few milliseconds of work, and about 200 kB of JSON
 _SENT_WHOLE = 2**20  # bytes; a reply up to this size is complete before its status goes out
@@ -24,12 +25,13 @@ Span = tuple[int | None, int | None]
 
 
 def ticks_per_slice(layouts: Iterable[Layout]) -> int:
-    return max(SLICE // max(width(layout.estimate) for layout in layouts), 1)
+    widest = max(numbers_per_estimate(layout) for layout in layouts)
+    return max(SLICE // widest, 1)
 
 
 def past_replies(rig: LiveRig, ticks: list[Tick]) -> list[EstimateReply]:
     now = time.time()
-    return [estimate_reply(rig.name, tick, now - tick.stamp / 1e9) for tick in ticks]
+    return [estimate_reply(rig.name, tick, now - tick.unix_time) for tick in ticks]
 
 
 def json_history(rig: LiveRig, after: int, span: Span, limit: int) -> Iterator[bytes]:

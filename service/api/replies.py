@@ -6,8 +6,8 @@ from typing import Any, Literal
 from typing_extensions import TypedDict
 
 from estimators.runtime.records import Quality, Status
-from service.journal.writer import Tick
-from service.live import LiveRig
+from service.journal.entries import Tick
+from service.live_rig import LiveRig
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

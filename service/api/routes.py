@@ -35,10 +35,10 @@ from service.api.replies import (
     rig_reply,
     stamp_of,
 )
-from service.journal.reader import JournalError
-from service.journal.writer import Tick, wall_stamp
-from service.live import LiveRig
-from service.loop.supervisor import Supervisor
+from service.journal.entries import Tick, wall_stamp
+from service.journal.errors import JournalError
+from service.live_rig import LiveRig
+from service.supervisor import Supervisor
 
 PAGE, MAX_PAGE = 1000, 10_000
 MAX_SEQ = 2**53

@@ -7,9 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from service.influx.line_protocol import points
-from service.journal.reader import JournalError
-from service.journal.writer import Tick
-from service.live import LiveRig
+from service.journal.entries import Tick
+from service.journal.errors import JournalError
+from service.journal.format import influx_counter
+from service.live_rig import LiveRig
 
 LOSS_SHOWN_FOR = 10.0  # seconds at least, so that health does not flicker between two losses
 
@@ -43,9 +44,9 @@ class Cursor:
         self._journal_problem = ""
         self._loss, self._lost_at, self._still_losing = "", -math.inf, False
         with suppress(JournalError):
-            self.refused = rig.journal.counter(f"refused {destination}")
-            self.dropped = rig.journal.counter(f"dropped {destination}")
-            self.sent = rig.journal.counter(f"sent {destination}")
+            self.refused = rig.journal.counter(influx_counter("refused", destination))
+            self.dropped = rig.journal.counter(influx_counter("dropped", destination))
+            self.sent = rig.journal.counter(influx_counter("sent", destination))
             for tick in rig.journal.ticks(self.sent - 1, 1):
                 self._sent_stamp = tick.stamp
 
@@ -121,6 +122,10 @@ class Cursor:
         return [tick for tick in ticks if tick.seq > self.sent]
 
     def _save(self) -> None:
-        counts = {"sent": self.sent, "refused": self.refused, "dropped": self.dropped}
+        counters = {
+            influx_counter("sent", self._destination): self.sent,
+            influx_counter("refused", self._destination): self.refused,
+            influx_counter("dropped", self._destination): self.dropped,
+        }
         with suppress(JournalError):  # at worst, the next start sends some lines again
-            self.rig.save_counters({f"{name} {self._destination}": n for name, n in counts.items()})
+            self.rig.save_counters(counters)

@@ -1,6 +1,6 @@
 """A tick as InfluxDB points. The schema allows no name that would need escaping."""
 
-from service.journal.writer import Tick
+from service.journal.entries import Tick
 
 
 def points(rig: str, tick: Tick) -> list[str]:

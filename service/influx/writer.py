@@ -9,10 +9,10 @@ from contextlib import closing
 
 from typing_extensions import TypedDict
 
-from estimators.runtime.records import width
 from service.influx.client import Answer, InfluxClient, Verdict
 from service.influx.cursor import Cursor, Unsent
-from service.live import LiveRig
+from service.journal.format import numbers_per_estimate
+from service.live_rig import LiveRig
 from service.settings import Settings
 
 # A batch is measured in the numbers of its estimates, which take about 30 bytes each. It shrinks
@@ -146,7 +146,7 @@ class InfluxWriter:
     def _gather(self, cursors: list[Cursor]) -> Batch:
         batch = []
         for cursor in cursors:
-            share = self._batch_size // len(cursors) // width(cursor.rig.layout.estimate)
+            share = self._batch_size // len(cursors) // numbers_per_estimate(cursor.rig.layout)
             if unsent := cursor.unsent(max(share, 1)):
                 batch.append((cursor, unsent))
         return batch

@@ -15,9 +15,11 @@ def python_module(name: str, detached: bool = False) -> subprocess.Popen[bytes]:
 
     One that is `detached` gets none of the terminal's signals, so Ctrl-Z does not suspend it.
     """
-    environment = {k: v for k, v in os.environ.items() if not k.endswith("_TOKEN")}
+    environment = {name: text for name, text in os.environ.items() if not name.endswith("_TOKEN")}
     environment["OPENBLAS_NUM_THREADS"] = "1"
-    search = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    search = [str(Path(__file__).parents[2])]
+    if os.environ.get("PYTHONPATH"):
+        search.append(os.environ["PYTHONPATH"])
     environment["PYTHONPATH"] = os.pathsep.join(search)
     # -P: a user's own `service` or `drivers` in the working folder must not be imported.
     command = [sys.executable, "-P", "-m", name]

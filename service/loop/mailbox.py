@@ -6,16 +6,16 @@ from typing import Any
 
 from service.loop.messages import Command
 
-_MAX_NEWS = 1000  # kept for a rig that has hung
+_MOST_KEPT = 1000  # of each kind, so that a rig that has hung takes bounded memory
 
 
 class Mailbox:
     def __init__(self, counters: dict[str, int] | None = None) -> None:
         self.commands: SimpleQueue[Command | None] = SimpleQueue()
         """None only wakes the thread."""
-        self.input_changes: deque[tuple[str, float]] = deque(maxlen=_MAX_NEWS)
+        self.input_changes: deque[tuple[str, float]] = deque(maxlen=_MOST_KEPT)
         """For the filter, in the order in which they went over the wire."""
-        self.events: deque[tuple[str, dict[str, Any]]] = deque(maxlen=_MAX_NEWS)
+        self.events: deque[tuple[str, dict[str, Any]]] = deque(maxlen=_MOST_KEPT)
         """For the journal: kind and detail."""
         self.counters = counters or {}
         """For the journal too. Replaced whole, never changed in place."""
@@ -25,7 +25,7 @@ class Mailbox:
         self.input_changes.append((name, value))
         self._wake()
 
-    def note(self, kind: str, detail: dict[str, Any]) -> None:
+    def add_event(self, kind: str, detail: dict[str, Any]) -> None:
         self.events.append((kind, detail))
         self._wake()
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from plant_configs.schema.tables import Plant
+from service.journal.entries import PackedTick
 from service.settings import Settings
 
 LOG_FORMAT = "%(asctime)s %(levelname)s %(message)s"
@@ -42,8 +43,8 @@ class Report:
     """How one rig is doing, sent after each tick. A newer one replaces an unsent one."""
 
     rig: str
-    tick: tuple[int, int, float, int, bytes] | None = None
-    """The fields of the newest journalled Tick, with its estimate packed."""
+    tick: PackedTick | None = None
+    """The newest one that is in the journal."""
     taken: float = 0.0
     """When that tick's readings were taken, on the monotonic clock."""
     skipped: int = 0
@@ -81,3 +82,6 @@ class Refused(Exception):
     def __init__(self, status: int, reason: str) -> None:
         super().__init__(reason)
         self.status = status
+
+    def outcome(self, command_id: int = 0) -> Outcome:
+        return Outcome(command_id, self.status, {"detail": str(self)})

@@ -1,76 +1,117 @@
 """One poll of all of a rig's devices, and what it means to the filter."""
 
-import math
 from collections import Counter
 from collections.abc import Hashable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
 
 from drivers.interface import Driver, Reading
 from drivers.wiring import Wiring
+from estimators.runtime.records import Sample
 from plant_configs.schema.tables import Plant
 
 OPEN_AFTER = 10
 """This many missing-value codes in a row are an open or shorted probe."""
+_POLL_SHARE = 0.8  # of the interval is waited for slow wires; the rest is for filter and journal
+
+_LATE = Reading("unread", problem="its bus did not finish in time; lengthen `period` if this lasts")
+_NOT_POLLED = Reading("unread")  # it has no channel, or a period of its own that is not over
+
+
+@dataclass
+class Poll:
+    inputs: dict[str, float] = field(default_factory=dict)
+    measurements: dict[str, float] = field(default_factory=dict)
+    failed: set[str] = field(default_factory=set)
+    problems: dict[str, str] = field(default_factory=dict)
+    """What is wrong with which channel."""
+
+    def as_sample(self, time: float) -> Sample:
+        return Sample(time, self.inputs, self.measurements, self.failed)
 
 
 class Poller:
-    """With several wires, each is polled by a thread, and the tick goes on without laggards."""
+    """With several wires, each is polled by a thread, and the tick goes on without slow ones."""
 
     def __init__(self, plant: Plant, wiring: Wiring, interval: float) -> None:
-        self._plant, self._patience = plant, 0.8 * interval
-        self.drivers: dict[str, Driver] = {}
-        """By channel."""
+        self._plant = plant
+        self._longest_wait = _POLL_SHARE * interval
+        self._driver_of: dict[str, Driver] = {}  # by channel
         self._wires: dict[Hashable, list[Driver]] = {}
         for device in plant.devices.values():
             driver = wiring.driver(device)
             self._wires.setdefault(device.wire, []).append(driver)
-            self.drivers |= dict.fromkeys(device.channels, driver)
+            self._driver_of |= dict.fromkeys(device.channels, driver)
         self._pool = ThreadPoolExecutor(len(self._wires))
-        self._polls: dict[Hashable, Future[dict[str, Reading]]] = {}
-        self._codes: Counter[str] = Counter()
+        self._reads: dict[Hashable, Future[dict[str, Reading]]] = {}  # the latest of each wire
+        self._missing_in_a_row: Counter[str] = Counter()
         self._due: dict[str, float] = {}  # in plant time, for sensors with their own period
 
-    def poll(self, time: float) -> tuple[list[float], dict[str, str]]:
-        """Inputs and readings as a packed sample has them, and what is wrong with which."""
-        slack = time + self._plant.period / 2
-        resting = {name for name, due in self._due.items() if due > slack}
-        awake = {driver for name, driver in self.drivers.items() if name not in resting}
-        readings = self._read(awake) | dict.fromkeys(resting, _UNWIRED)
-        numbers, problems = [], {}
+    def poll(self, time: float) -> Poll:
+        """`time` is plant time. A slow sensor is read at the tick that is nearest to its turn."""
+        due_by = time + self._plant.period / 2
+        not_due = {name for name, due in self._due.items() if due > due_by}
+        needed = {driver for name, driver in self._driver_of.items() if name not in not_due}
+        readings = self._read(needed)
+
+        poll = Poll()
         for name in (*self._plant.inputs, *self._plant.measurements):
-            reading = readings.get(name, _LATE if name in self.drivers else _UNWIRED)
-            sensor = self._plant.measurements.get(name)
-            if sensor and sensor.period and reading.value is not None:
-                due = self._due.get(name, time) + sensor.period
-                self._due[name] = due if due > slack else time + sensor.period
-            if reading.status != "unread":
-                self._codes[name] = (self._codes[name] + 1) * (reading.status == "missing")
-            if reading.value is not None:
-                numbers.append(reading.value)
-                continue
-            failed = reading.status == "failed" or self._codes[name] >= OPEN_AFTER
-            held = name in self._plant.inputs and reading is not _UNWIRED
-            numbers.append(math.inf if failed or held else math.nan)
-            if reading.problem:
-                problems[name] = reading.problem
-        return numbers, problems
+            if name in not_due or name not in self._driver_of:
+                reading = _NOT_POLLED
+            else:
+                reading = readings.get(name, _LATE)
+            self._count_missing_codes(name, reading)
+            is_input = name in self._plant.inputs
+            if reading.value is None:
+                probe_is_open = self._missing_in_a_row[name] >= OPEN_AFTER
+                input_is_unread = is_input and reading is not _NOT_POLLED
+                if reading.status == "failed" or probe_is_open or input_is_unread:
+                    poll.failed.add(name)
+                if reading.problem:
+                    poll.problems[name] = reading.problem
+            elif is_input:
+                poll.inputs[name] = reading.value
+            else:
+                poll.measurements[name] = reading.value
+                self._schedule(name, time, due_by)
+        return poll
 
     def close(self) -> None:
         self._pool.shutdown()
 
-    def _read(self, awake: set[Driver]) -> dict[str, Reading]:
+    def _count_missing_codes(self, name: str, reading: Reading) -> None:
+        if reading.status == "missing":
+            self._missing_in_a_row[name] += 1
+        elif reading.status != "unread":  # silence says nothing about the probe
+            self._missing_in_a_row[name] = 0
+
+    def _schedule(self, sensor: str, time: float, due_by: float) -> None:
+        """Its next turn keeps to the grid of the earlier ones, unless it has fallen behind that."""
+        period = self._plant.measurements[sensor].period
+        if period:
+            on_grid = self._due.get(sensor, time) + period
+            self._due[sensor] = on_grid if on_grid > due_by else time + period
+
+    def _read(self, needed: set[Driver]) -> dict[str, Reading]:
         if len(self._wires) == 1:
-            return _read_all(next(iter(self._wires.values())), awake)
-        idle = [wire for wire in self._wires if wire not in self._polls or self._polls[wire].done()]
-        begun = {wire: self._pool.submit(_read_all, self._wires[wire], awake) for wire in idle}
-        self._polls |= begun
-        done, _ = wait(begun.values(), self._patience)
-        return {name: reading for poll in done for name, reading in poll.result().items()}
+            (drivers,) = self._wires.values()
+            return _read_wire(drivers, needed)
+        begun = []
+        for wire, drivers in self._wires.items():
+            still_busy = wire in self._reads and not self._reads[wire].done()
+            if not still_busy:
+                self._reads[wire] = self._pool.submit(_read_wire, drivers, needed)
+                begun.append(self._reads[wire])
+        finished, _ = wait(begun, self._longest_wait)
+        readings: dict[str, Reading] = {}
+        for read in finished:
+            readings |= read.result()
+        return readings
 
 
-_LATE = Reading("unread", problem="its bus did not finish in time; lengthen `period` if this lasts")
-_UNWIRED = Reading("unread")
-
-
-def _read_all(drivers: list[Driver], awake: set[Driver]) -> dict[str, Reading]:
-    return {name: r for driver in drivers if driver in awake for name, r in driver.read().items()}
+def _read_wire(drivers: list[Driver], needed: set[Driver]) -> dict[str, Reading]:
+    readings: dict[str, Reading] = {}
+    for driver in drivers:
+        if driver in needed:
+            readings |= driver.read()
+    return readings

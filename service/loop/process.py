@@ -20,20 +20,22 @@ from filelock import FileLock
 
 from drivers.wiring import Wiring
 from service.loop.child_process import claim_stdout
+from service.loop.controller_writes import ControllerWrites
 from service.loop.mailbox import Mailbox
 from service.loop.messages import LOG_FORMAT, Command, Counters, FromLoop, Heartbeat, Report, Start
 from service.loop.safe_values.actuators import only_safe_values
-from service.loop.safe_values.guards import GRACE, Guards, sound_the_alarm
-from service.loop.safe_values.ledger import Ledger
-from service.loop.spool import drain_output, spool_output
+from service.loop.safe_values.owed_records import OwedRecords
+from service.loop.safe_values.start_and_stop import GRACE, SafeValues, log_not_switched_off
 from service.loop.ticks import RigLoop
 from service.loop.watchdog import Watchdog
-from service.loop.writes import Actuation
+from service.nonblocking_output import drain_output, spool_output
 
-_HEARTBEAT = 0.25  # seconds
+_HEARTBEAT_EVERY = 0.25  # seconds; also how soon /health shows an overdue safe value
+_WATCH_EVERY = 0.05  # seconds between looks at the rigs, and at whether to stop
+_SWITCH_INTERVAL = 0.001  # seconds; a rig that is catching up must not hold up the others
 _STARTING = 600.0  # seconds for building a filter and bridging the time since its last tick
 _FROZEN = 60.0  # seconds after which a process that runs no Python any more frees its ports
-_GRACE_BEFORE_RESTART = 1.0  # the next loop goes on trying
+_GRACE_BEFORE_RESTART = 1.0  # seconds for safe values; the next loop goes on trying
 _CLOSING = 5.0  # seconds for the rigs to finish their polls and close their journals
 _STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT")
 
@@ -46,24 +48,26 @@ class Outbox:
     def __init__(self, pipe: BinaryIO) -> None:
         self._pipe = pipe
         self._waiting: dict[Hashable, FromLoop] = {}
-        self._news = threading.Condition()
+        self._changed = threading.Condition()
         threading.Thread(target=self._deliver, daemon=True).start()
 
     def send(self, message: FromLoop) -> None:
         """A report or a heartbeat replaces an older one that is still unsent."""
         if isinstance(message, Heartbeat):
             key: Hashable = None
+        elif isinstance(message, Report):
+            key = message.rig
         else:
-            key = message.rig if isinstance(message, Report) else message.id
-        with self._news:
+            key = message.id
+        with self._changed:
             self._waiting[key] = message
-            self._news.notify()
+            self._changed.notify()
 
     def _deliver(self) -> None:
         with suppress(OSError):
             while True:
-                with self._news:
-                    self._news.wait_for(lambda: self._waiting)
+                with self._changed:
+                    self._changed.wait_for(lambda: self._waiting)
                     messages, self._waiting = list(self._waiting.values()), {}
                 pickle.dump(messages, self._pipe)
                 self._pipe.flush()
@@ -78,17 +82,17 @@ class Loop:
         self._wiring = Wiring(start.settings.speed)
         self._mailboxes = {name: Mailbox(start.counters[name]) for name in self._plants}
         # First of all, so that what is still owed waits for no filter to be built.
-        ledger = Ledger(start.settings.data_dir)
-        self._guards = Guards(start.plants, ledger, self._wiring, self._mailboxes)
-        self._actuations = {
-            name: Actuation(self._guards.by_rig[name], mailbox)
+        owed_records = OwedRecords(start.settings.data_dir)
+        self._safe_values = SafeValues(start.plants, owed_records, self._wiring, self._mailboxes)
+        self._writes = {
+            name: ControllerWrites(self._safe_values.by_rig[name], mailbox)
             for name, mailbox in self._mailboxes.items()
         }
         self._watchdogs = {name: Watchdog(_STARTING) for name in self._plants}
         self._rig_threads: dict[str, threading.Thread] = {}
-        self._stopped = self._broken = self._orphaned = False
-        self._beaten_at = 0.0
-        self._nowhere = os.open(os.devnull, os.O_WRONLY)
+        self._stopped = self._broken = self._web_process_died = False
+        self._heartbeat_at = 0.0
+        self._devnull = os.open(os.devnull, os.O_WRONLY)
 
     def run(self, commands: BinaryIO) -> None:
         for name in _STOP_SIGNALS:
@@ -96,19 +100,18 @@ class Loop:
             if number and signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
                 signal.signal(number, self._stop)
         try:
-            self._in_thread(self._hand_out, commands)
+            self._in_thread(self._receive, commands)
             self._in_thread(self._start_rigs)
             while not self._stopped and not self._broken:
-                self._beat()
-                self._guards.release_spare_ports()
+                self._send_heartbeat()
+                self._safe_values.release_spare_ports()
                 self._look_for_hung_rigs()
-                time.sleep(0.05)
+                time.sleep(_WATCH_EVERY)
         finally:
-            debts = self._guards.switch_off(
-                GRACE if self._stopped else _GRACE_BEFORE_RESTART, meanwhile=self._beat
-            )
-            if self._orphaned:  # or else the web process tries once more, and reports
-                sound_the_alarm(debts)
+            grace = GRACE if self._stopped else _GRACE_BEFORE_RESTART
+            still_owed = self._safe_values.switch_off(grace, meanwhile=self._send_heartbeat)
+            if self._web_process_died:  # or else the web process tries once more, and reports
+                log_not_switched_off(still_owed)
             self._close_rigs()
 
     def _stop(self, *_: object) -> None:
@@ -134,7 +137,7 @@ class Loop:
                 self._wiring,
                 self._send,
                 self._mailboxes[name],
-                self._actuations[name],
+                self._writes[name],
                 self._watchdogs[name],
             )
             for name, plant in self._plants.items()
@@ -142,7 +145,7 @@ class Loop:
         for name, rig in rigs.items():
             self._rig_threads[name] = self._in_thread(rig.run)
 
-    def _hand_out(self, commands: BinaryIO) -> None:
+    def _receive(self, commands: BinaryIO) -> None:
         with suppress(EOFError, pickle.UnpicklingError):
             while True:
                 message = pickle.load(commands)
@@ -152,22 +155,22 @@ class Loop:
                     self._mailboxes[message.rig].counters = message.values
                 else:
                     self._stopped = True
-        self._stopped = self._orphaned = True
+        self._stopped = self._web_process_died = True
 
     def _route(self, command: Command) -> None:
         """A write of safe values does not queue behind anything that the rig is doing."""
-        plant, actuation = self._plants[command.rig], self._actuations[command.rig]
+        plant, writes = self._plants[command.rig], self._writes[command.rig]
         if command.action == "write" and only_safe_values(plant, command.argument):
-            actuation.overtake(command)
-            self._in_thread(lambda: self._send(actuation.write(command, journal=None)))
+            writes.overtake(command)
+            self._in_thread(lambda: self._send(writes.write(command, journal=None)))
         else:
             self._mailboxes[command.rig].commands.put(command)
 
-    def _beat(self) -> None:
-        if time.monotonic() - self._beaten_at > _HEARTBEAT:
-            self._beaten_at = time.monotonic()
-            self._send(Heartbeat(self._guards.overdue()))
-            faulthandler.dump_traceback_later(_FROZEN, exit=True, file=self._nowhere)
+    def _send_heartbeat(self) -> None:
+        if time.monotonic() - self._heartbeat_at > _HEARTBEAT_EVERY:
+            self._heartbeat_at = time.monotonic()
+            self._send(Heartbeat(self._safe_values.overdue()))
+            faulthandler.dump_traceback_later(_FROZEN, exit=True, file=self._devnull)
 
     def _look_for_hung_rigs(self) -> None:
         for name, watchdog in self._watchdogs.items():
@@ -179,12 +182,12 @@ class Loop:
     def _close_rigs(self) -> None:
         for mailbox in self._mailboxes.values():
             mailbox.stop()
-        threads = list(self._rig_threads.values())
         deadline = time.monotonic() + _CLOSING
-        while any(thread.is_alive() for thread in threads) and time.monotonic() < deadline:
-            self._beat()
-            time.sleep(0.01)
-        self._in_thread(self._wiring.close).join(_HEARTBEAT)
+        for thread in list(self._rig_threads.values()):
+            while thread.is_alive() and time.monotonic() < deadline:
+                self._send_heartbeat()
+                thread.join(_WATCH_EVERY)
+        self._in_thread(self._wiring.close).join(_HEARTBEAT_EVERY)
 
 
 def main() -> None:
@@ -193,7 +196,7 @@ def main() -> None:
     outbox = Outbox(claim_stdout())
     spool_output()
     logging.basicConfig(level=logging.INFO, format=LOG_FORMAT)
-    sys.setswitchinterval(0.001)  # a rig that is catching up must not hold up the others
+    sys.setswitchinterval(_SWITCH_INTERVAL)
     commands = os.fdopen(os.dup(0), "rb")
     try:
         start: Start = pickle.load(commands)

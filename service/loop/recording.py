@@ -1,81 +1,78 @@
 """A rig's filter joined to its journal: nothing is published that is not stored."""
 
 import logging
-import sqlite3
 import time
 from collections.abc import Callable
 
 from estimators.runtime.estimator import Estimator
-from estimators.runtime.records import Estimate
+from estimators.runtime.records import Estimate, FilterState, Sample
 from plant_configs.schema.tables import Plant
+from service.journal.entries import Tick
+from service.journal.errors import JournalDamaged, JournalError
 from service.journal.reader import JournalReader
-from service.journal.writer import Journal, Tick, is_damage
+from service.journal.rewind import last_stored
+from service.journal.writer import Journal
 
 log = logging.getLogger(__name__)
 
 
 class Recorder:
     def __init__(self, plant: Plant, journal: Journal, speed: float) -> None:
-        self.estimator, self._journal, self.speed = Estimator(plant), journal, speed
-        self.layout = self.estimator.layout
-        self._state = self._origin = self.estimator.initial_state().data
-        self._samples: list[bytes] = []
-        self._stored: bytes | None = None  # the state that the journal ends with
-        self._epoch = time.monotonic()
+        self.estimator, self.speed = Estimator(plant), speed
+        self._journal = journal
+        self._state = self.estimator.initial_state()
+        self._origin = self._state  # what the next tick's samples start from
+        self._stored: FilterState | None = None  # what the journal ends with
+        self._time_zero = time.monotonic()  # when plant time was 0
+        self.unstored: list[Sample] = []
+        """The samples since the last tick."""
         self.problem = ""
 
     def plant_time(self, monotonic: float) -> float:
-        return (monotonic - self._epoch) * self.speed
+        return (monotonic - self._time_zero) * self.speed
 
-    def recall(self, reader: JournalReader) -> None:
-        """Go on from the journal's last tick, if the same filter made it."""
-        plant, last = self.estimator.plant, reader.newest()
-        if last is None:
+    def resume(self, reader: JournalReader) -> None:
+        """Go on from the journal's last tick: with its clock, and its state if the model is too."""
+        stored = last_stored(reader, self.estimator)
+        if stored is None:
             return
-        away = max(time.time() - last.tick.stamp / 1e9, 0)
-        self._epoch = time.monotonic() - away - last.tick.estimate.time / self.speed
-        resumed = last.fingerprint in plant.with_either_noise()
-        if resumed:
-            sql = "SELECT revised FROM results WHERE seq > ? ORDER BY id"
-            *_, (newest,) = [(last.state,), *reader.query(sql, last.tick.seq)]
-            state = self.estimator.restore(newest)
-            self._epoch = min(self._epoch, time.monotonic() - (state.time or 0) / self.speed)
-            state = self.estimator.resume(
-                state, max(self.plant_time(time.monotonic()), state.time or 0)
-            )
-            self._state = self._origin = state.data
-            log.info("%s: resumed after seq %d, %.1f s away", plant.name, last.tick.seq, away)
+        tick, state = stored
+        rig = self.estimator.plant.name
+        away = max(time.time() - tick.unix_time, 0)
+        self._time_zero = time.monotonic() - away - tick.estimate.time / self.speed
+        if state is None:
+            log.warning("%s: the model has changed, so the filter starts afresh", rig)
         else:
-            log.warning("%s: the model has changed, so the filter starts afresh", plant.name)
-        self._journal.note("restart", away=away, resumed=resumed)
+            # A lab result may have taken the state beyond its tick, and time must not run back.
+            state_time = state.time or 0
+            self._time_zero = min(self._time_zero, time.monotonic() - state_time / self.speed)
+            now = max(self.plant_time(time.monotonic()), state_time)
+            self.revise(self.estimator.resume(state, now))
+            log.info("%s: resumed after seq %d, %.1f s away", rig, tick.seq, away)
+        self._journal.add_event("restart", away=away, resumed=state is not None)
 
-    @property
-    def unstored(self) -> bytes:
-        """The samples since the last tick."""
-        return b"".join(self._samples)
-
-    def revise(self, state: bytes) -> None:
+    def revise(self, state: FilterState) -> None:
         """Go on from this state, which has all samples so far in it."""
         self._state = self._origin = state
 
-    def absorb(self, sample: bytes, late: Callable[[], bool] | None = None) -> Estimate:
-        """Step the filter. The sample is stored with the next tick."""
-        self._state, estimate = self.estimator.advance(self._state, sample, late)
-        self._samples.append(sample)
-        return Estimate(self.layout, estimate)
+    def step(self, sample: Sample, late: Callable[[], bool] | None = None) -> Estimate:
+        """The sample is stored with the next tick."""
+        self._state, estimate = self.estimator.step(self._state, sample, late)
+        self.unstored.append(sample)
+        return estimate
 
     def commit(self, estimate: Estimate, stamp: int, duration: float, skipped: int) -> Tick | None:
         """None if the journal cannot take it. The filter runs on either way."""
         origin, samples = self._origin, self.unstored
-        self._origin, self._samples = self._state, []
+        self._origin, self.unstored = self._state, []
+        follows_last_tick = origin is self._stored
         try:
             self._journal.open()
             tick = Tick(self._journal.seq + 1, stamp, duration, skipped, estimate)
-            follows = origin is self._stored
-            self._journal.append(tick, samples, self._state, None if follows else origin)
-        except (sqlite3.Error, OSError) as error:
+            self._journal.append(tick, samples, self._state, None if follows_last_tick else origin)
+        except JournalError as error:
             self.problem = f"cannot be written, so no estimate is published: {error}"
-            if is_damage(error):
+            if isinstance(error, JournalDamaged):
                 self.abandon_journal(error)
             return None
         self._stored, self.problem = self._state, ""

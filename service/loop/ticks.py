@@ -2,30 +2,32 @@
 
 import logging
 import math
-import sqlite3
-import struct
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from http import HTTPStatus
 from queue import Empty
 
 from drivers.wiring import Wiring
 from estimators.runtime.records import Sample
 from plant_configs.schema.tables import Plant
-from service.journal.reader import JournalError, JournalReader
-from service.journal.retention import Housekeeping
-from service.journal.writer import Journal, wall_stamp
+from service.journal.entries import NS_PER_MICROSECOND, wall_stamp
+from service.journal.errors import JournalError
+from service.journal.reader import JournalReader
+from service.journal.writer import Journal
+from service.loop.controller_writes import ControllerWrites
+from service.loop.housekeeping import Housekeeping
 from service.loop.lab_results import LabResults
 from service.loop.mailbox import Mailbox
 from service.loop.messages import Command, Outcome, Refused, Report, Start
 from service.loop.polling import Poller
 from service.loop.recording import Recorder
 from service.loop.watchdog import HUNG_AFTER, Watchdog
-from service.loop.writes import Actuation
 
 CLOCK_JUMP = 1.0  # seconds between wall and monotonic clock that count as a jump
-_SLICE = 0.002  # seconds of catching up between looks at the inbox
+_CATCH_UP_SLICE = 0.002  # seconds of work on a lab result between looks at the mailbox
+_SOLVER_SHARE = 0.5  # of the interval; an MHE that takes longer settles for the EKF's answer
 _LOG_EVERY = 60.0  # seconds between log lines about one lasting or recurring problem
 _WAITS_PER_CHANNEL = 4  # time-outs that a request can take, with the recovery of its bus
 
@@ -40,11 +42,11 @@ class RigLoop:
         wiring: Wiring,
         send: Callable[[Report | Outcome], None],
         mailbox: Mailbox,
-        actuation: Actuation,
+        writes: ControllerWrites,
         watchdog: Watchdog,
     ) -> None:
         self._name, self._send = plant.name, send
-        self._mailbox, self._actuation, self._watchdog = mailbox, actuation, watchdog
+        self._mailbox, self._writes, self._watchdog = mailbox, writes, watchdog
         self._interval = plant.period / start.settings.speed
         self._longest_round = _longest_round(plant, self._interval)
         self._journal = Journal(start.settings.journal_path(plant.name), plant)
@@ -56,44 +58,78 @@ class RigLoop:
         self._report = Report(plant.name)
         self._skipped = 0  # since the last stored tick
         self._clock_offset = time.time() - time.monotonic()
-        self._logged: dict[str, float] = {}
+        self._logged_at: dict[str, float] = {}
 
     def run(self) -> None:
         try:
-            self._recall()
-            self._keep_time()
-            self._read_news()
+            self._resume()
+            self._tick_until_stopped()
+            self._read_mailbox()
         finally:
             self._journal.close()
         self._poller.close()
 
-    def _recall(self) -> None:
+    def _resume(self) -> None:
         reader = JournalReader(self._journal.path, self._recorder.abandon_journal)
         try:
             self._journal.open()
-            self._recorder.recall(reader)
-        except (sqlite3.Error, OSError, JournalError) as error:
+            self._recorder.resume(reader)
+        except (JournalError, OSError) as error:
             log.error("%s: journal: %s", self._name, error)
 
-    def _keep_time(self) -> None:
+    def _tick_until_stopped(self) -> None:
+        """Deadlines are absolute, so that lateness does not add up. An overrun skips ticks."""
         deadline = time.monotonic()
         while not self._mailbox.stopping:
             self._watchdog.feed()
             command = self._next_command(until=min(deadline, self._housekeeping.due))
-            self._read_news()
+            self._read_mailbox()
             if command:
-                self._obey(command)
-                self._read_news()
+                self._carry_out(command)
+                self._read_mailbox()
             else:
-                self._lab.work(until=min(deadline, time.monotonic() + _SLICE))
-            if (late := time.monotonic() - deadline) >= 0:
-                skipped = int(late / self._interval)
+                self._lab.work(until=min(deadline, time.monotonic() + _CATCH_UP_SLICE))
+            lateness = time.monotonic() - deadline
+            if lateness >= 0:
+                skipped = int(lateness / self._interval)
                 deadline += (skipped + 1) * self._interval
                 self._tick(skipped)
                 self._watchdog.feed()
                 self._watchdog.allowance = self._longest_round
             if time.monotonic() >= self._housekeeping.due:
                 self._housekeeping.run(self._mailbox.counters)
+
+    def _tick(self, skipped: int) -> None:
+        self._skipped += skipped
+        began = time.monotonic()
+        poll = self._poller.poll(self._recorder.plant_time(began))
+        polled, polled_stamp = time.monotonic(), wall_stamp()
+
+        # The readings count as taken in the middle of the poll.
+        taken = (began + polled) / 2
+        microseconds_ago = int((polled - began) / 2 * 1e6)
+        stamp = polled_stamp - microseconds_ago * NS_PER_MICROSECOND
+        solver_deadline = polled + _SOLVER_SHARE * self._interval
+        sample = poll.as_sample(self._recorder.plant_time(taken))
+        estimate = self._recorder.step(sample, late=lambda: time.monotonic() > solver_deadline)
+
+        report, problems = self._report, poll.problems
+        tick = self._recorder.commit(estimate, stamp, time.monotonic() - began, self._skipped)
+        if tick:
+            report = replace(report, tick=tick.packed(), taken=taken)
+            self._skipped = 0
+        else:
+            problems["journal"] = self._recorder.problem
+        jumped = self._clock_jumped(offset=polled_stamp / 1e9 - polled)
+        self._report = replace(
+            report,
+            skipped=report.skipped + skipped,
+            clock_jumps=report.clock_jumps + (1 if jumped else 0),
+            problems=problems | self._writes.problems,
+            set_aside=tuple(self._journal.set_aside),
+        )
+        self._send(self._report)
+        self._log(problems | {alarm.message: "alarm" for alarm in estimate.alarms})
 
     def _next_command(self, until: float) -> Command | None:
         wait = 0 if self._lab.jobs else max(until - time.monotonic(), 0)
@@ -102,77 +138,54 @@ class RigLoop:
         except Empty:
             return None
 
-    def _read_news(self) -> None:
+    def _read_mailbox(self) -> None:
         """The filter learns of a write when it happens, not a period later."""
         while self._mailbox.input_changes:
             name, value = self._mailbox.input_changes.popleft()
-            sample = Sample(self._recorder.plant_time(time.monotonic()), {name: value})
-            self._recorder.absorb(self._recorder.layout.pack(sample))
+            now = self._recorder.plant_time(time.monotonic())
+            self._recorder.step(Sample(now, inputs={name: value}))
         while self._mailbox.events:
             kind, detail = self._mailbox.events.popleft()
-            with suppress(sqlite3.Error, OSError):
-                self._journal.note(kind, **detail)
+            with suppress(JournalError):
+                self._journal.add_event(kind, **detail)
 
-    def _tick(self, skipped: int) -> None:
-        self._skipped += skipped
-        began = time.monotonic()
-        numbers, problems = self._poller.poll(self._recorder.plant_time(began))
-        polled, now = time.monotonic(), wall_stamp()
-        taken = (began + polled) / 2
-        stamp = now - int((polled - began) * 5e5) * 1000
-        row = struct.pack(f"{len(numbers) + 1}d", self._recorder.plant_time(taken), *numbers)
-        estimate = self._recorder.absorb(
-            row, lambda: time.monotonic() > polled + self._interval / 2
-        )
-        report = self._report
-        if tick := self._recorder.commit(estimate, stamp, time.monotonic() - began, self._skipped):
-            fields = (tick.seq, tick.stamp, tick.duration, tick.skipped, estimate.data)
-            report, self._skipped = replace(report, tick=fields, taken=taken), 0
+    def _carry_out(self, command: Command) -> None:
+        if time.monotonic() > command.expires:
+            refusal = Refused(
+                HTTPStatus.SERVICE_UNAVAILABLE, "the loop was too busy, and did nothing"
+            )
+            self._send(refusal.outcome(command.id))
+        elif command.action == "measure":
+            self._lab.take(command)
+        elif command.action == "write":
+            self._send(self._writes.write(command, self._journal))
         else:
-            problems["journal"] = self._recorder.problem
-        self._report = replace(
-            report,
-            skipped=report.skipped + skipped,
-            clock_jumps=report.clock_jumps + self._clock_jumped(now / 1e9 - polled),
-            problems=problems | self._actuation.problems,
-            set_aside=tuple(self._journal.set_aside),
-        )
-        self._send(self._report)
-        alarms = {alarm.message: "alarm" for alarm in estimate.alarms}
-        for subject, problem in (problems | alarms).items():
-            if polled - self._logged.get(subject, -math.inf) > _LOG_EVERY:
-                self._logged[subject] = polled
-                log.warning("%s: %s: %s", self._name, subject, problem)
+            self._recorder.abandon_journal(command.argument)
+            self._send(Outcome(command.id, HTTPStatus.OK, {}))
 
     def _clock_jumped(self, offset: float) -> bool:
-        jump, self._clock_offset = offset - self._clock_offset, offset
+        """`offset` is how far the wall clock is ahead of the monotonic one."""
+        jump = offset - self._clock_offset
+        self._clock_offset = offset
         if abs(jump) < CLOCK_JUMP:
             return False
         log.warning("%s: the wall clock jumped by %+.1f s; only stamps follow it", self._name, jump)
-        with suppress(sqlite3.Error, OSError):
-            self._journal.note("clock_jump", seconds=jump)
+        with suppress(JournalError):
+            self._journal.add_event("clock_jump", seconds=jump)
         return True
 
-    def _obey(self, command: Command) -> None:
-        try:
-            if time.monotonic() > command.expires:
-                raise Refused(503, "the loop was too busy, and did nothing")
-            if command.action == "measure":
-                self._lab.take(command)
-            elif command.action == "write":
-                self._send(self._actuation.write(command, self._journal))
-            else:
-                self._recorder.abandon_journal(command.argument)
-                self._send(Outcome(command.id, 200, {}))
-        except Refused as refusal:
-            self._send(Outcome(command.id, refusal.status, {"detail": str(refusal)}))
+    def _log(self, problems: dict[str, str]) -> None:
+        now = time.monotonic()
+        for subject, problem in problems.items():
+            if now - self._logged_at.get(subject, -math.inf) > _LOG_EVERY:
+                self._logged_at[subject] = now
+                log.warning("%s: %s: %s", self._name, subject, problem)
 
 
 def _longest_round(plant: Plant, interval: float) -> float:
     """A rig that takes longer over a command and a tick has hung: no time-out explains it."""
-    on_the_wire = sum(
-        getattr(device, "startup", 0)
-        + _WAITS_PER_CHANNEL * (device.timeout + getattr(device, "pause", 0)) * len(device.channels)
-        for device in plant.devices.values()
-    )
+    on_the_wire = 0.0
+    for device in plant.devices.values():
+        per_channel = _WAITS_PER_CHANNEL * (device.timeout + getattr(device, "pause", 0))
+        on_the_wire += getattr(device, "startup", 0) + per_channel * len(device.channels)
     return HUNG_AFTER + interval + on_the_wire

@@ -2,7 +2,7 @@
 
 import time
 
-HUNG_AFTER = 15.0  # seconds
+HUNG_AFTER = 15.0  # seconds; longer than a busy computer or a slow disk holds up a process
 _LONGEST_ROUND = 1.0  # seconds that one round of the watcher can count for
 
 
@@ -14,7 +14,9 @@ class Watchdog:
 
     def __init__(self, allowance: float) -> None:
         self.allowance = allowance
-        self._fed, self._unfed_for, self._asked_at = True, 0.0, time.monotonic()
+        self._fed = True
+        self._unfed_for = 0.0
+        self._asked_at = time.monotonic()
 
     def feed(self) -> None:
         self._fed = True

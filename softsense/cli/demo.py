@@ -10,7 +10,7 @@ from rich.live import Live
 from rich.table import Table
 
 from plant_configs.schema.overrides import Overrides
-from service.api.chart import Truth
+from service.demo_truth import Truth
 from service.server import Service
 from service.settings import Settings
 from simulator.bench import Bench

@@ -12,7 +12,7 @@ from plant_configs.schema.errors import InputError
 from plant_configs.schema.overrides import Overrides
 from plant_configs.schema.tables import Plant
 from service.loop.messages import LOG_FORMAT
-from service.loop.spool import spool_output
+from service.nonblocking_output import spool_output
 from service.settings import Settings, check_speed
 from softsense.cli.flags import Flags
 from softsense.workflows.files import StrPath
@@ -62,7 +62,7 @@ def run_service(sources: list[str], overrides: Overrides, settings: Flags) -> li
             plants = load_plants(sources, overrides)
             service = stack.enter_context(Service(plants, Settings(**settings)))
         except Exception:  # a start that fails must not leave on what a killed service left on
-            from service.loop.safe_values.make_safe import make_safe
+            from service.loop.safe_values.make_safe_command import make_safe
 
             with suppress(InputError):
                 make_safe(settings.get("data_dir", Settings.data_dir))

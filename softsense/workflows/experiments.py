@@ -10,7 +10,7 @@ from drivers.logs.binding import check_names, quantity
 from drivers.logs.log import Column, Log, LogOptions, Table
 from drivers.logs.time_axis import add_time, drawn_times
 from estimators.arrays import Array
-from estimators.runtime.late_results import LateResult, timely
+from estimators.runtime.late_results import LateResult, insert_results
 from plant_configs.schema.errors import InputError, unknown
 from plant_configs.schema.tables import Plant
 from softsense.workflows.files import StrPath
@@ -34,7 +34,7 @@ class Experiment:
 
     def timely(self) -> tuple[Array, NDArray[np.bool]]:
         """The samples with each late result at its own time; and which rows are the log's."""
-        return timely(self.samples, (result for _, result in self.late))
+        return insert_results(self.samples, (result for _, result in self.late))
 
 
 def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOptions) -> Experiment:

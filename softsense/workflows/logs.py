@@ -4,16 +4,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-
 from drivers.logs import reader
 from drivers.logs.log import MAX_ROWS, Column, Log, LogOptions
-from estimators.arrays import Array
-from estimators.runtime.late_results import LateResult, timely
-from estimators.runtime.records import width
 from plant_configs.schema.errors import InputError
 from service.api.export import csv_chunks
-from service.journal.reader import JournalError, JournalReader, is_journal
+from service.journal.errors import JournalError
+from service.journal.format import is_journal
+from service.journal.reader import JournalReader
+from service.journal.replay import sample_table
 from softsense.workflows.files import StrPath, check_target, write_text
 
 
@@ -47,29 +45,7 @@ def _journal_log(journal: JournalReader) -> Log:
     first, last = journal.extent()
     if not 0 < last - first + 1 <= MAX_ROWS:
         raise InputError(f"{journal.path}: has {last - first + 1} rows, not 1 to {MAX_ROWS}")
-    layouts = journal.layouts()
-    names = list(
-        dict.fromkeys(n for each in layouts for n in ("time", *each.inputs, *each.sensors))
-    )
-    places = {
-        each: [names.index(n) for n in ("time", *each.inputs, *each.sensors)] for each in layouts
-    }
-    blocks: list[Array] = []
-    seqs: list[int] = []
-    for run in journal.stretches():
-        layout = run[0].tick.estimate.layout
-        size = width(layout.sample)
-        rows = np.frombuffer(b"".join(step.samples for step in run)).reshape(-1, size)
-        blocks.append(np.full((len(rows), len(names)), np.nan))
-        blocks[-1][:, places[layout]] = rows
-        seqs += (step.tick.seq for step in run for _ in range(len(step.samples) // (8 * size)))
-    rows = np.concatenate(blocks)
-    found = journal.query("SELECT time, name, value FROM results")
-    results = [
-        LateResult(t, names.index(n), y) for t, n, y in found if n in names and t >= rows[0, 0]
-    ]
-    merged, own = timely(rows, results)
-    lines = np.array(seqs)[np.cumsum(own) - 1]
-    columns = [Column(n, n, values=v) for n, v in zip(names, merged.T, strict=True)]
+    table = sample_table(journal)
+    columns = [Column(n, n, values=v) for n, v in zip(table.names, table.rows.T, strict=True)]
     understood: dict[str, str | int | bool] = {"format": "journal", "time": "time"}
-    return Log(str(journal.path), columns, lines, understood, [], time=columns[0].values)
+    return Log(str(journal.path), columns, table.seqs, understood, [], time=columns[0].values)

@@ -18,10 +18,11 @@ from estimators.progress import Progress, silently
 from estimators.runtime.c_compiler import compile_function
 from estimators.runtime.estimator import Estimator
 from estimators.runtime.late_results import run_with_late
-from estimators.runtime.records import Estimate, Layout, width
+from estimators.runtime.records import Estimate, Layout
 from estimators.runtime.tables import EstimateTable
 from plant_configs.schema.tables import Plant
-from service.journal.reader import JournalReader, is_journal
+from service.journal.format import is_journal
+from service.journal.replay import replay_as_run
 from softsense.workflows.experiments import Experiment, LogSource, bind, started_known
 from softsense.workflows.files import StrPath, write_csv
 from softsense.workflows.logs import opened_journal
@@ -119,7 +120,8 @@ def replay(
                 as_run = {plant.fingerprint(): plant}
             if (runs := journal.fingerprints()) and runs <= as_run.keys():
                 estimators = {run: Estimator(as_run[run]) for run in runs}
-                return _relive(plant, estimators, journal, progress)
+                times, rows = replay_as_run(journal, estimators, progress)
+                return Replay(plant, Layout.of(plant), rows, times, str(path))
     experiment = started_known(plant, bind(plant, log, hide, options), hide_after)
     if from_journal:
         note = "the journal is replayed from the initial values, not as it ran"
@@ -148,34 +150,3 @@ def replay_experiment(
     if read.dated:
         time = np.round(time * 1e6).astype("datetime64[us]")
     return Replay(plant, Layout.of(exposed), rows, time, read.source, references, list(read.notes))
-
-
-def _relive(
-    plant: Plant, estimators: dict[str, Estimator], journal: JournalReader, progress: Progress
-) -> Replay:
-    """Step as the loop did, through its restarts. `estimators` go by fingerprint."""
-    first, last = journal.extent()
-    state, stamps, estimates = b"", [], bytearray()
-    for stretch in journal.stretches():
-        for step in stretch:
-            # A run that has begun since the journal was looked at may have another filter.
-            estimator = estimators.get(step.fingerprint)
-            if estimator and (state := step.origin or state):
-                *writes, poll = np.frombuffer(step.samples).reshape(
-                    -1, width(estimator.layout.sample)
-                )
-                for write in writes:
-                    # A state that a lab result revised has the earlier writes in it.
-                    if (since := estimator.restore(state).time) is None or write[0] > since:
-                        state, _ = estimator.advance(state, write.tobytes())
-                gave_up = step.tick.estimate.notice == "fallback"
-                state, estimate = estimator.advance(state, poll.tobytes(), gave_up.__bool__)
-            else:  # retention has taken the ticks before this one
-                state, estimate = step.state, step.tick.estimate.data
-            estimates += estimate
-            stamps.append(step.tick.stamp // 1000)
-        progress(len(stamps) / (last - first + 1))
-    rows = np.frombuffer(estimates).reshape(len(stamps), -1)
-    return Replay(
-        plant, Layout.of(plant), rows, np.array(stamps, "datetime64[us]"), str(journal.path)
-    )

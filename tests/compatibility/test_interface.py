@@ -20,7 +20,7 @@ from estimators.calibration.tune import Setting
 from estimators.runtime.records import Alarm, SensorReport, Value
 from service.api.access import Access
 from service.api.app import build_app
-from service.loop.supervisor import Supervisor
+from service.supervisor import Supervisor
 from softsense.cli.app import app
 from softsense.workflows.compare import Standing
 from softsense.workflows.identify.result import Validation

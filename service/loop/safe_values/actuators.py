@@ -35,6 +35,12 @@ class Actuator(Table):
         return self.device.acknowledges_writes
 
     @property
+    def longest_attempt(self) -> float:
+        """Seconds that one write can take, if the device's port has to be opened first."""
+        startup: float = getattr(self.device, "startup", 0)
+        return startup + self.device.timeout
+
+    @property
     def file_name(self) -> str:
         """Differs with the wiring, as an input that has moved may be owed in both places."""
         digest = hashlib.sha256(self.to_json().encode()).hexdigest()
@@ -45,7 +51,7 @@ class Actuator(Table):
         saved = self.changed(device=device).model_dump(mode="json", exclude_unset=True)
         return json.dumps(saved, indent=2, sort_keys=True) + "\n"
 
-    def describe_debt(self, cause: str) -> str:
+    def describe_owed(self, cause: str) -> str:
         return f"{self.rig}: {self.name} is owed its safe value {self.safe:g}: {cause}"
 
 

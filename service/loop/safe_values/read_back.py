@@ -7,8 +7,8 @@ from service.loop.safe_values.actuators import Actuator
 
 # Shares of the input's range. A channel may read a measured value, with its noise and offset.
 _WIDEST_TOLERANCE = 0.05
-_NARROWEST_TOLERANCE = 0.001
-_PLAUSIBLE_EXCESS = 0.5
+_NARROWEST_TOLERANCE = 0.001  # about one step of a 10-bit converter
+_PLAUSIBLE_EXCESS = 0.5  # a reading further outside the range is of something else
 _LOOK_EVERY = 0.02  # seconds, at a board that streams
 
 
@@ -18,8 +18,10 @@ class ReadBack:
     def __init__(self, actuator: Actuator, driver: Driver, last_written: float | None) -> None:
         self._actuator, self._driver = actuator, driver
         span = actuator.max - actuator.min
-        half_way = span if last_written is None else abs(last_written - actuator.safe) / 2
-        self._tolerance = max(min(half_way, _WIDEST_TOLERANCE * span), _NARROWEST_TOLERANCE * span)
+        tolerance = _WIDEST_TOLERANCE * span
+        if last_written is not None:  # it must read nearer to the safe value than to that
+            tolerance = min(tolerance, abs(last_written - actuator.safe) / 2)
+        self._tolerance = max(tolerance, _NARROWEST_TOLERANCE * span)
         self._last_read: float | None = None
         # A streamed line may have been printed before the last command took effect.
         self._readings_to_skip = 0 if actuator.acknowledges else 1
@@ -37,8 +39,9 @@ class ReadBack:
         """With `wait`, a board that streams has its time-out to show the safe value."""
         if self.sent is None:
             return False
-        listen = wait and not self._actuator.acknowledges
-        deadline = time.monotonic() + (self._actuator.device.timeout if listen else 0)
+        deadline = time.monotonic()
+        if wait and not self._actuator.acknowledges:
+            deadline += self._actuator.device.timeout
         while True:
             value = self._read()
             if value is not None and self._readings_to_skip:
@@ -53,7 +56,7 @@ class ReadBack:
             time.sleep(_LOOK_EVERY)
 
     @property
-    def objection(self) -> str:
+    def problem(self) -> str:
         if self._last_read is None:
             return "was sent, but the board does not show it"
         return f"was sent, but it still reads {self._last_read:g}"

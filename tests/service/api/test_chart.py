@@ -4,20 +4,21 @@ import numpy as np
 import pytest
 
 from service.api.chart import chart
+from service.journal.entries import Tick
 from service.journal.reader import JournalReader
-from service.journal.writer import Journal, Tick
+from service.journal.writer import Journal
 from softsense import Estimator, replay
 from tests.plants import plant
 
 
 def record(journal, rig, seconds_ago, readings):
     now, time_ = time.time(), np.arange(len(readings))
+    state = Estimator(rig).initial_state()
     for ago, estimate in zip(
         seconds_ago, replay(rig, {"time": time_, "u": 0 * time_, "x": readings}), strict=True
     ):
-        journal.append(
-            Tick(journal.seq + 1, int((now - ago) * 1e9), 0, 0, estimate), b"", b"", None
-        )
+        tick = Tick(journal.seq + 1, int((now - ago) * 1e9), 0, 0, estimate)
+        journal.append(tick, [], state, None)
     journal.close()
 
 

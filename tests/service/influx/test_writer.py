@@ -11,9 +11,11 @@ from contextlib import ExitStack, closing
 import pytest
 
 from service.influx.writer import InfluxWriter
-from service.journal.reader import JournalError, JournalReader
-from service.journal.writer import Journal, Tick
-from softsense import InputError, Settings, replay
+from service.journal.entries import Tick
+from service.journal.errors import JournalError
+from service.journal.reader import JournalReader
+from service.journal.writer import Journal
+from softsense import FilterState, InputError, Settings, replay
 from tests.influx import Front
 from tests.plants import plant
 from tests.processes import wait_for
@@ -41,12 +43,13 @@ class Rig:
         self.save_counters = self.counters.update
         (self._estimate,) = replay(plant(), {"time": [0], "u": [0], "x": [0.1]})
         self.layout = self._estimate.layout
+        self._state = FilterState(self.layout, b"")
 
     def tick(self, count, seconds_ago=0):
         with closing(Journal(self.journal.path, plant())) as journal:
             for seq in range(self.seq + 1, self.seq + count + 1):
                 stamp = time.time_ns() - seconds_ago * 10**9
-                journal.append(Tick(seq, stamp, 0.0, 0, self._estimate), b"", b"", None)
+                journal.append(Tick(seq, stamp, 0.0, 0, self._estimate), [], self._state, None)
         self.seq += count
         return self
 

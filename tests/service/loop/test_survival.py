@@ -11,7 +11,8 @@ from contextlib import closing
 import pytest
 
 from service.journal.reader import JournalReader
-from service.journal.retention import tidy
+from service.journal.retention import Retention
+from service.journal.writer import Journal
 from softsense import FilterState, export, load_plant, replay
 from tests.processes import alive, wait_for
 
@@ -201,9 +202,10 @@ def test_retention_keeps_unsent_ticks_until_the_size_limit(tanks, journal):
     reader = JournalReader(journal)
     last = reader.extent()[1]
 
-    def first_after(*limits):
-        with closing(sqlite3.connect(journal)) as database, database:
-            while tidy(database, *limits):
+    def first_after(ticks, size, sent):
+        with closing(Journal(journal, load_plant("quadruple_tank"))) as writer:
+            writer.store_counters({"sent": sent or 0})
+            while writer.delete_oldest(Retention(ticks, size, "sent" if sent else None)):
                 pass
         return reader.extent()[0]
 

@@ -1,6 +1,6 @@
 """The safe values that are owed: a small file for each, on the disk before the input is written.
 
-It is apart from the journal, so that neither a damaged journal nor a renamed rig cancels a debt.
+They are apart from the journal, so that neither a damaged journal nor a renamed rig cancels one.
 """
 
 import json
@@ -11,10 +11,10 @@ from pathlib import Path
 from drivers.registry import DRIVERS
 from service.loop.safe_values.actuators import Actuator
 
-_MAX_RECORD = 65_536  # bytes
+_MAX_RECORD = 65_536  # bytes; a real one has a few hundred
 
 
-class Ledger:
+class OwedRecords:
     def __init__(self, data_dir: Path) -> None:
         self.folder = data_dir / "owed"
 
@@ -54,8 +54,11 @@ def read_record(record: Path) -> Actuator | None:
             actuator = Actuator.model_validate(json.loads(file.read(_MAX_RECORD)), context=DRIVERS)
     except (OSError, ValueError, RecursionError):
         return None
-    sound = list(actuator.device.channels) == [actuator.name] and actuator.channel.writable
-    return actuator if sound and actuator.min <= actuator.safe <= actuator.max else None
+    has_only_its_channel = list(actuator.device.channels) == [actuator.name]
+    safe_is_in_range = actuator.min <= actuator.safe <= actuator.max
+    if has_only_its_channel and actuator.channel.writable and safe_is_in_range:
+        return actuator
+    return None
 
 
 def _sync_folder(folder: Path) -> None:

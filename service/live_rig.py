@@ -5,13 +5,20 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from estimators.runtime.records import Estimate, Layout
+from estimators.runtime.records import Layout
 from plant_configs.schema.tables import Plant
-from service.api.chart import Truth
-from service.journal.reader import JournalError, JournalReader
-from service.journal.writer import Tick, store_counters
+from service.demo_truth import Truth
+from service.journal.entries import Tick
+from service.journal.errors import JournalError
+from service.journal.reader import JournalReader
+from service.journal.writer import store_counters_while_stopped
 from service.loop.messages import Counters, Report
 from service.settings import Settings
+
+# An estimate is stale after so many intervals, plus the time that a slow poll can take.
+_INTERVALS_UNTIL_STALE = 3
+_TIMEOUTS_PER_POLL = 2
+_SHORTEST_POLL_ALLOWANCE = 1.0  # seconds, so that a busy computer does not make a fast rig stale
 
 
 class LiveRig:
@@ -32,14 +39,15 @@ class LiveRig:
         self.tell_loop: Callable[[Counters], None] | None = None
         """Set while a loop may be running, which is then the journal's only writer."""
         self._taken = 0.0
-        self._patience = 3 * self.interval + max(
-            1.0, *(d.timeout * 2 for d in plant.devices.values())
-        )
+        slow_polls = [_TIMEOUTS_PER_POLL * device.timeout for device in plant.devices.values()]
+        poll_allowance = max(_SHORTEST_POLL_ALLOWANCE, *slow_polls)
+        self._stale_after = _INTERVALS_UNTIL_STALE * self.interval + poll_allowance
         self._waiters: set[asyncio.Future[None]] = set()
         with suppress(JournalError):
-            if last := JournalReader(self.journal.path).newest():
-                self.tick = last.tick
-                self._taken = time.monotonic() - max(time.time() - last.tick.stamp / 1e9, 0)
+            self.tick = JournalReader(self.journal.path).newest_tick()
+        if self.tick:
+            age = max(time.time() - self.tick.unix_time, 0)
+            self._taken = time.monotonic() - age
 
     @property
     def seq(self) -> int:
@@ -51,14 +59,13 @@ class LiveRig:
 
     @property
     def stale(self) -> bool:
-        return not self.producing or self.age > self._patience
+        return not self.producing or self.age > self._stale_after
 
     def update(self, report: Report) -> None:
         self.report = report
-        if report.tick and report.tick[0] != self.seq:
-            seq, stamp, duration, skipped, data = report.tick
+        if report.tick and report.tick.seq != self.seq:
             self._taken = report.taken
-            self.tick = Tick(seq, stamp, duration, skipped, Estimate(self.layout, data))
+            self.tick = report.tick.unpacked(self.layout)
             self.producing = True
             self.wake()
 
@@ -68,9 +75,7 @@ class LiveRig:
         if tell_loop := self.tell_loop:
             tell_loop(Counters(self.name, self.counters))
         elif self.counters:
-            with self.journal.connection("rw") as database:
-                if database:
-                    store_counters(database, self.counters)
+            store_counters_while_stopped(self.journal.path, self.counters)
 
     def wake(self) -> None:
         if waiters := list(self._waiters):

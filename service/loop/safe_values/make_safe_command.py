@@ -1,4 +1,4 @@
-"""Writing the safe values that a data folder says are owed, with no service and no plant file."""
+"""`softsense make-safe`: switch off what a data folder says is owed, with no plant file."""
 
 import os
 from contextlib import ExitStack, suppress
@@ -6,9 +6,9 @@ from pathlib import Path
 
 from plant_configs.schema.errors import InputError
 from service.data_folder import claim_folder
-from service.loop.safe_values.guards import GRACE, Guards, sound_the_alarm
-from service.loop.safe_values.ledger import Ledger
-from service.loop.safe_values.ledger_migration import import_from_journals
+from service.loop.safe_values.owed_in_old_journals import import_from_journals
+from service.loop.safe_values.owed_records import OwedRecords
+from service.loop.safe_values.start_and_stop import GRACE, SafeValues, log_not_switched_off
 
 
 def make_safe(data_dir: str | os.PathLike[str] = "softsense-data") -> list[str]:
@@ -22,8 +22,8 @@ def make_safe(data_dir: str | os.PathLike[str] = "softsense-data") -> list[str]:
     with ExitStack() as cleanup:
         with suppress(OSError):  # a folder that has turned read-only must not keep a heater on
             cleanup.callback(claim_folder(folder).release)
-        ledger = Ledger(folder)
-        import_from_journals(ledger)
-        debts = Guards([], ledger).switch_off(GRACE)
-    sound_the_alarm(debts)
-    return debts
+        owed_records = OwedRecords(folder)
+        import_from_journals(owed_records)
+        still_owed = SafeValues([], owed_records).switch_off(GRACE)
+    log_not_switched_off(still_owed)
+    return still_owed

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import pickle
 import subprocess
 import threading
@@ -10,25 +11,29 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from http import HTTPStatus
 from queue import SimpleQueue
 from typing import Any
 
 from plant_configs.schema.tables import Plant
-from service.journal.reader import JournalError
-from service.live import LiveRig
+from service.journal.errors import JournalError
+from service.live_rig import LiveRig
 from service.loop.child_process import python_module
-from service.loop.messages import Action, Command, Outcome, Report, Start, Stop, ToLoop
+from service.loop.messages import Action, Command, Outcome, Refused, Report, Start, Stop, ToLoop
 from service.loop.safe_values.actuators import only_safe_values
-from service.loop.safe_values.guards import GRACE, Guards, sound_the_alarm
-from service.loop.safe_values.ledger import Ledger
+from service.loop.safe_values.owed_records import OwedRecords
+from service.loop.safe_values.start_and_stop import GRACE, SafeValues, log_not_switched_off
 from service.loop.watchdog import HUNG_AFTER, Watchdog
 from service.settings import Settings
 
-MAX_PENDING = 100
-COMMAND_LIFE = 5.0
+MAX_PENDING = 100  # commands; more would only expire while they wait
+COMMAND_LIFE = 5.0  # seconds; a controller has moved on from a write that has waited longer
 _HUNG_WHILE_STOPPING = 3.0  # seconds without a heartbeat, after which we switch off ourselves
 _SHORT_GRACE = 1.0  # seconds for safe values that a loop has tried, or the next one will
-_WATCH_EVERY = 0.1
+_WATCH_EVERY = 0.1  # seconds between looks at the watchdog
+_SIGNAL_DELAY = 0.2  # seconds; a signal to the whole service may reach the loop before it does us
+_STEADY_AFTER = 5.0  # seconds; a loop that ends sooner is restarted after ever longer pauses
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0
 
 log = logging.getLogger(__name__)
 
@@ -75,8 +80,9 @@ class Supervisor:
         while self._thread.is_alive() and not self._killed:
             self._thread.join(_WATCH_EVERY)
         self._thread.join(_HUNG_WHILE_STOPPING)  # a process stuck on a disk outlasts its kill
-        self._switch_off(max(GRACE - (time.monotonic() - began), _SHORT_GRACE))
-        sound_the_alarm(self.owed)
+        grace_left = GRACE - (time.monotonic() - began)
+        self._switch_off(max(grace_left, _SHORT_GRACE))
+        log_not_switched_off(self.owed)
         for rig in self.rigs.values():
             rig.wake()
             rig.tell_loop = None
@@ -90,11 +96,11 @@ class Supervisor:
         future.set_running_or_notify_cancel()
         with self._lock:
             if len(self._pending) >= MAX_PENDING and not switches_off:
-                future.set_result(
-                    Outcome(0, 429, {"detail": f"{MAX_PENDING} commands are waiting"})
-                )
+                cause = f"{MAX_PENDING} commands are waiting"
+                future.set_result(Refused(HTTPStatus.TOO_MANY_REQUESTS, cause).outcome())
             elif self._process is None or self.stopping.is_set():
-                future.set_result(Outcome(0, 503, {"detail": "the loop is not running"}))
+                cause = "the loop is not running"
+                future.set_result(Refused(HTTPStatus.SERVICE_UNAVAILABLE, cause).outcome())
             else:
                 expires = time.monotonic() + COMMAND_LIFE
                 command = Command(next(self._ids), rig, action, argument, expires)
@@ -109,7 +115,8 @@ class Supervisor:
 
     def _report_damage(self, rig: str, cause: str) -> None:
         # Readers that were already at work will find the same damage.
-        if time.monotonic() - self._damage_reported.get(rig, -1e9) > 2 * COMMAND_LIFE:
+        since_last_report = time.monotonic() - self._damage_reported.get(rig, -math.inf)
+        if since_last_report > 2 * COMMAND_LIFE:
             self._damage_reported[rig] = time.monotonic()
             if self.rigs[rig].producing:  # a loop that is starting checks for itself
                 self.ask(rig, "abandon_journal", cause)
@@ -125,10 +132,11 @@ class Supervisor:
             if self.stopping.is_set():
                 return
             self._switch_off(_SHORT_GRACE)
-            if not self.stopping.wait(0.2):  # a signal to the whole service reaches us about now
+            if not self.stopping.wait(_SIGNAL_DELAY):
                 self.restarts += 1
                 log.error("the loop process %s; restarting it", ending)
-            pause = 0.0 if time.monotonic() - began > 5 else min(2 * pause + 0.2, 10.0)
+            ran_steadily = time.monotonic() - began > _STEADY_AFTER
+            pause = 0.0 if ran_steadily else min(2 * pause + _FIRST_PAUSE, _LONGEST_PAUSE)
 
     def _run_loop(self) -> int | None:
         """One loop process, from its start to its exit status."""
@@ -177,15 +185,17 @@ class Supervisor:
 
     def _fail_pending(self) -> None:
         with self._lock:
-            self._process, pending, self._pending = None, self._pending, {}
+            self._process = None
+            pending, self._pending = self._pending, {}
         for rig in self.rigs.values():
             rig.producing = False
         for future in pending.values():
             cause = "the loop ended before it answered; the command may have been carried out"
-            future.set_result(Outcome(0, 503, {"detail": cause}))
+            future.set_result(Refused(HTTPStatus.SERVICE_UNAVAILABLE, cause).outcome())
 
     def _switch_off(self, grace: float) -> None:
-        self.owed = Guards(self._plants, Ledger(self._settings.data_dir)).switch_off(grace)
+        safe_values = SafeValues(self._plants, OwedRecords(self._settings.data_dir))
+        self.owed = safe_values.switch_off(grace)
 
 
 def _deliver(outbox: SimpleQueue[ToLoop | None], process: subprocess.Popen[bytes]) -> None:

@@ -8,14 +8,14 @@ from plant_configs.schema.devices import Device
 from plant_configs.schema.tables import Plant
 from service.loop.safe_values.actuators import Actuator
 
+_ROUNDING = 1e-9  # of a raw number; two scalings that agree at 0 differ by no more
+
 
 def successor(old: Actuator, present: Iterable[Actuator]) -> Actuator | None:
-    """Today's actuator in the same place, if its safe value settles the old one's debt."""
+    """Today's actuator in the same place, if its safe value can stand for the old one's."""
     for new in present:
-        if (
-            _same_device(old.device, new.device)
-            and old.channel.write_target == new.channel.write_target
-        ):
+        same_target = old.channel.write_target == new.channel.write_target
+        if same_target and _same_device(old.device, new.device):
             same_name = (old.rig, old.name) == (new.rig, new.name)
             if same_name or _same_safe_command(old, new):
                 return new
@@ -49,6 +49,5 @@ def _same_device(a: Device, b: Device) -> bool:
 
 def _same_safe_command(a: Actuator, b: Actuator) -> bool:
     raw_a, raw_b = to_number(a.channel, a.safe), to_number(b.channel, b.safe)
-    return a.channel.write_encoding == b.channel.write_encoding and math.isclose(
-        raw_a, raw_b, abs_tol=1e-9
-    )
+    same_number = math.isclose(raw_a, raw_b, abs_tol=_ROUNDING)
+    return same_number and a.channel.write_encoding == b.channel.write_encoding

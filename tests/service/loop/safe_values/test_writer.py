@@ -1,7 +1,8 @@
-"""The guards, on hand-made devices: order, evidence, and debts from earlier runs."""
+"""Safe values on hand-made devices: order, read-back, and what earlier runs still owe."""
 
 import json
 import shutil
+import sqlite3
 import tomllib
 from contextlib import closing
 
@@ -11,12 +12,12 @@ from drivers.registry import DRIVERS
 from drivers.wiring import Wiring
 from plant_configs.schema.loader import build_plant
 from service.journal.writer import Journal
+from service.loop.controller_writes import ControllerWrites
 from service.loop.mailbox import Mailbox
 from service.loop.messages import Command
 from service.loop.safe_values.actuators import actuators_of
-from service.loop.safe_values.guards import Guards
-from service.loop.safe_values.ledger import Ledger
-from service.loop.writes import Actuation
+from service.loop.safe_values.owed_records import OwedRecords
+from service.loop.safe_values.start_and_stop import SafeValues
 from softsense import InputError, make_safe
 from tests.processes import ROOT, wait_for
 
@@ -37,11 +38,11 @@ def left_on(bath, **edits):
     with closing(Wiring()) as wiring:
         wiring.driver(actuator.device).write(actuator.name, 80)
     wait_for(lambda: bath.heater.power == 80)
-    return Ledger(bath.data).add(actuator)
+    return OwedRecords(bath.data).add(actuator)
 
 
 def switch_off(bath, *plants, grace=30):
-    return " ".join(Guards(plants, Ledger(bath.data)).switch_off(grace))
+    return " ".join(SafeValues(plants, OwedRecords(bath.data)).switch_off(grace))
 
 
 @pytest.fixture
@@ -50,10 +51,10 @@ def two_inputs(bath):
     pump = {"address": 1, "writable": True}
     plant = plant_of(bath, {"inputs.pump": {"min": 0, "max": 9}, "devices.daq.channels.pump": pump})
     bath.data.mkdir()
-    guards = Guards([plant], Ledger(bath.data))
+    safe_values = SafeValues([plant], OwedRecords(bath.data))
     with closing(Journal(bath.data / "bath.sqlite", plant)) as journal:
-        yield Actuation(guards.by_rig["bath"], Mailbox()), journal
-    guards.switch_off(30)
+        yield ControllerWrites(safe_values.by_rig["bath"], Mailbox()), journal
+    safe_values.switch_off(30)
 
 
 def command(number, **values):
@@ -61,35 +62,36 @@ def command(number, **values):
 
 
 def test_a_write_that_was_still_queued_cannot_undo_a_later_safe_value(bath, two_inputs):
-    actuation, journal = two_inputs
-    actuation.overtake(off := command(2, heater=0))
-    assert actuation.write(off, None).status == 200
-    assert (actuation.write(command(1, heater=80), journal).status, bath.heater.power) == (503, 0)
-    assert (actuation.write(command(3, heater=70), journal).status, bath.heater.power) == (200, 70)
+    writes, journal = two_inputs
+    writes.overtake(off := command(2, heater=0))
+    assert writes.write(off, None).status == 200
+    assert (writes.write(command(1, heater=80), journal).status, bath.heater.power) == (503, 0)
+    assert (writes.write(command(3, heater=70), journal).status, bath.heater.power) == (200, 70)
 
 
 def test_a_safe_value_is_written_even_when_the_rest_of_its_request_is_refused(bath, two_inputs):
-    actuation, journal = two_inputs
-    actuation.write(command(1, heater=80), journal)
-    journal.open().execute("PRAGMA query_only = 1")
-    outcome = actuation.write(command(2, pump=5, heater=0), journal)
+    writes, journal = two_inputs
+    writes.write(command(1, heater=80), journal)
+    with closing(sqlite3.connect(journal.path)) as another_program:
+        another_program.execute("BEGIN IMMEDIATE")
+        outcome = writes.write(command(2, pump=5, heater=0), journal)
     assert (outcome.status, bath.heater.power, bath.heater.tables[1, 3, 1]) == (503, 0, 0)
     assert "already written: heater" in outcome.body["detail"]
 
 
-def test_nothing_is_switched_on_that_the_ledger_cannot_record(bath, two_inputs):
-    actuation, journal = two_inputs
+def test_nothing_is_switched_on_that_cannot_be_recorded_as_owed(bath, two_inputs):
+    writes, journal = two_inputs
     (bath.data / "owed").touch()
-    outcome = actuation.write(command(1, heater=80), journal)
+    outcome = writes.write(command(1, heater=80), journal)
     assert (outcome.status, bath.heater.power) == (503, 0)
     assert "owed cannot record it" in outcome.body["detail"]
 
 
 def test_a_safe_value_that_was_asked_for_and_lost_is_sent_again(bath, two_inputs):
-    actuation, journal = two_inputs
-    actuation.write(command(1, heater=80), journal)
+    writes, journal = two_inputs
+    writes.write(command(1, heater=80), journal)
     bath.heater.to_lose = 2
-    assert actuation.write(command(2, heater=0), None).status == 409
+    assert writes.write(command(2, heater=0), None).status == 409
     bath.goes_off()
 
 
@@ -119,10 +121,10 @@ def test_a_register_that_can_only_be_written_is_off_once_that_is_acknowledged(ba
 
 
 def test_a_small_value_is_not_taken_for_the_safe_one(bath):
-    guards = Guards([plant_of(bath)], Ledger(bath.data))
-    guards.by_rig["bath"]["heater"].write(3, 1)
+    safe_values = SafeValues([plant_of(bath)], OwedRecords(bath.data))
+    safe_values.by_rig["bath"]["heater"].write_other(3, 1)
     bath.heater.hold = lambda *_, **__: None  # it acknowledges, and does nothing
-    assert "still reads 3" in guards.switch_off(1)[0]
+    assert "still reads 3" in safe_values.switch_off(1)[0]
 
 
 @pytest.mark.parametrize(
@@ -165,14 +167,14 @@ def test_a_port_that_was_renumbered_is_switched_off_and_the_old_one_named(bath):
 
 
 @pytest.mark.parametrize("content", [b"", b"\xff\x00", b"[" * 60_000, b'{"format": 2}', b"null"])
-def test_an_unreadable_record_is_named_and_is_paid_if_the_plant_file_is_unchanged(bath, content):
+def test_an_unreadable_record_is_named_and_is_written_if_the_plant_file_is_unchanged(bath, content):
     record = left_on(bath)
     record.write_bytes(content)
     assert record.name in switch_off(bath, plant_of(bath, name="power"))
     assert (switch_off(bath, plant_of(bath)), bath.heater.power) == ("", 0)
 
 
-def test_a_record_in_format_1_is_paid(bath):
+def test_a_record_in_format_1_is_written(bath):
     (bath.data / "owed").mkdir(parents=True)
     record = shutil.copy(ROOT / "tests/compatibility/owed_format_1.json", bath.data / "owed")
     with open(record, "r+") as file:

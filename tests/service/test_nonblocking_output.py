@@ -1,6 +1,6 @@
 import os
 
-from service.loop.spool import Spool
+from service.nonblocking_output import Spool
 
 
 def test_blocked_output_takes_text_without_end_and_keeps_the_newest():
