@@ -1,1 +1,5 @@
-"""Logs as people save them. `reader.read_log` is the way in."""
+"""Logs as people save them. `reader.read_log` is the way in.
+
+A format (`delimited`, `labview_lvm`, `excel`, `tdms`) gives a table of columns. `time_axis` finds
+its time column, which `time_stamps` parses, and `binding` matches the rest to a plant.
+"""

@@ -5,11 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from drivers.logs.log import Array, Column, Log, LogOptions
-from drivers.logs.units import canonical, conversion
+from drivers.logs.units import ZERO_CELSIUS, canonical, conversion
 from plant_configs.schema.errors import InputError, quoted, unknown
 from plant_configs.schema.tables import Plant, initial_sd
 
-_TEMPERATURES = ("K", "degC")
+_OTHER_SCALE = {"K": "degC", "degC": "K"}
+_UNINFORMATIVE_SD = 200  # K; with such an initial sd, a reading on either scale is plausible
+_FIRST_READINGS = 25  # their median is near the initial state, and proof against a spike
+_HEADINGS_SHOWN = 12
 
 
 def check_names(options: LogOptions, known: Iterable[str]) -> None:
@@ -23,14 +26,16 @@ def quantity(log: Log, plant: Plant, name: str, options: LogOptions) -> Array:
     """The log's values for an input, a measurement or a published quantity."""
     sensor = plant.measurements.get(name)
     entry = plant.inputs.get(name) or sensor or plant.published[name]
-    if (stated := options.map.get(name)) is not None:
+    is_lab_result = sensor is not None and sensor.manual
+    stated = options.map.get(name)
+    if stated is not None:
         column = log.find(stated, f"--map {name}") if stated else None
     else:
         others = {*plant.inputs, *plant.measurements, *plant.published} - {name}
         # An exported journal has both the estimate `T2` and the sensor's `T2_reading`.
         column = log.match([f"{name}_reading", name, entry.about], list(others))
-        if column is None and not (sensor and sensor.manual):
-            headings = ", ".join(quoted(c.heading, 30) for c in log.columns[:12])
+        if column is None and not is_lab_result:
+            headings = ", ".join(quoted(c.heading, 30) for c in log.columns[:_HEADINGS_SHOWN])
             raise InputError(
                 f"{log.source}: no column for {name} among {headings}; name one with "
                 f"--map {name}=COLUMN, or go without it with --map {name}="
@@ -38,7 +43,7 @@ def quantity(log: Log, plant: Plant, name: str, options: LogOptions) -> Array:
     if column is None:
         return np.full(len(log.lines), np.nan)
     values = _converted(log, column, plant.unit_of(name), options.unit.get(name), name)
-    if np.isnan(values).all() and not (sensor and sensor.manual):
+    if np.isnan(values).all() and not is_lab_result:
         log.notes.append(f"the column of {name} is empty")
     if sensor and not column.unit and name not in options.unit:
         _check_temperature_scale(log, column, plant, name)
@@ -49,7 +54,8 @@ def _converted(log: Log, column: Column, wanted: str, stated: str | None, name: 
     values, unit = log.numbers(column), stated or column.unit
     if not unit or not wanted or (canonical(unit) or unit) == (canonical(wanted) or wanted):
         return values
-    if (line := conversion(unit, wanted)) is None:
+    factor_and_offset = conversion(unit, wanted)
+    if factor_and_offset is None:
         if stated or (canonical(unit) and canonical(wanted)):
             raise InputError(
                 f"{log.source}: column {quoted(column.heading)}: {unit} cannot be converted to "
@@ -58,21 +64,24 @@ def _converted(log: Log, column: Column, wanted: str, stated: str | None, name: 
         log.notes.append(f"{name}: the unit {quoted(unit)} is taken to mean {wanted}")
         return values
     log.notes.append(f"{name} is converted from {unit} to {wanted}")
-    return values * line[0] + line[1]
+    factor, offset = factor_and_offset
+    return values * factor + offset
 
 
 def _check_temperature_scale(log: Log, column: Column, plant: Plant, name: str) -> None:
     """Refuse a column with no unit that fits the model far better on the other scale."""
     wanted = canonical(plant.unit_of(name))
     known = np.flatnonzero(np.isfinite(column.values))
-    if wanted not in _TEMPERATURES or not len(known):
+    if wanted not in _OTHER_SCALE or not len(known):
         return
-    if name in plant.states and initial_sd(plant.states[name]) > 200:  # it expects nothing
+    if name in plant.states and initial_sd(plant.states[name]) > _UNINFORMATIVE_SD:
         return
-    other = _TEMPERATURES[wanted == "K"]
-    found = np.median(column.values[known[:25]])
+    other = _OTHER_SCALE[wanted]
+    found = np.median(column.values[known[:_FIRST_READINGS]])
     expected = plant.expected_reading(name)
-    if abs(found + (273.15 if wanted == "K" else -273.15) - expected) < abs(found - expected) / 2:
+    converted = found + ZERO_CELSIUS if wanted == "K" else found - ZERO_CELSIUS
+    conversion_halves_the_error = abs(converted - expected) < abs(found - expected) / 2
+    if conversion_halves_the_error:
         raise InputError(
             f"{log.source}: line {log.lines[known[0]]}: column {quoted(column.heading)} is near "
             f"{found:.4g} where the plant expects about {expected:.4g} {wanted}; pass --unit "

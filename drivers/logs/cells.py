@@ -1,4 +1,4 @@
-"""What a cell holds: a number in any local spelling, a date, nothing, or text."""
+"""What a cell holds: a number in any local spelling, a time stamp, nothing, or text."""
 
 import math
 import re
@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from drivers.logs.log import Array
+from drivers.logs.time_stamps import TIME_STAMP
 from plant_configs.schema.errors import quoted
 
 _WORDS = {
@@ -20,32 +21,25 @@ _WORDS = {
     "off": 0.0,
 }
 _NUMBER = re.compile(
-    r"[-+\u2212]?(\d{1,3}([.,' \u00a0\u202f\u2019]\d{3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?", re.ASCII
+    r"[-+\u2212]?"
+    r"(\d{1,3}([.,' \u00a0\u202f\u2019]\d{3})+|\d*)"  # in groups of thousands, or not
+    r"([.,]\d*)?"
+    r"([eE][-+]?\d+)?",
+    re.ASCII,
 )
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # decimals, or thousands?
-CLOCK = (
-    r"(\d{1,4}):(\d\d)(?::(\d\d))?([.,]\d+)?"
-    r"\s?([AaPp]\.?[Mm]\.?)?\s?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?"
-)
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = f"(?i:{'|'.join(MONTHS)})[A-Za-z]*"
-DATE = (
-    rf"(?:[A-Za-z]{{3,9}},? )??(\d{{1,4}}|{_MONTH})[-./ ] ?(\d{{1,2}}|{_MONTH})"
-    r"(?:[-./ ]|[.,] )(\d{1,4})"
-)
-MOMENT = re.compile(rf"(?:{DATE}(?:[T_ ]|,? +|$))?(?:{CLOCK})?", re.ASCII)
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # decimals, or thousands?
 
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) and re.match(r"[^eE]*\d", cell))
 
 
-def is_moment(cell: str) -> bool:
-    return bool(cell and MOMENT.fullmatch(cell)) and not is_number(cell)
+def is_time_stamp(cell: str) -> bool:
+    return bool(cell and TIME_STAMP.fullmatch(cell)) and not is_number(cell)
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or is_moment(cell)
+    return is_number(cell) or is_time_stamp(cell)
 
 
 def is_text(cell: str) -> bool:
@@ -53,7 +47,7 @@ def is_text(cell: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Numerals:
+class NumberFormat:
     """How a file writes numbers. `mark` is its decimal mark, if that is known."""
 
     mark: str | None
@@ -63,20 +57,14 @@ class Numerals:
     def of(cls, cells: Iterable[str], decimal: str | None) -> Self:
         if decimal:
             return cls("," if decimal == "comma" else ".", stated=True)
-        numbers = (cell for cell in cells if is_number(cell) and not _EITHER.fullmatch(cell))
+        numbers = (cell for cell in cells if is_number(cell) and not _AMBIGUOUS.fullmatch(cell))
         marks = {_decimal_mark(cell) for cell in numbers} - {None}
         return cls(marks.pop() if len(marks) == 1 else None)
 
     def read(self, cells: Sequence[str]) -> tuple[Array, tuple[int, str] | None]:
         """The numbers, with NaN for a bad cell; and the first of those, with its cause."""
-        plain: Sequence[str] | None = cells
-        if self.mark == ",":
-            joined = "\0".join(cells)
-            plain = None if "." in joined else joined.replace(",", ".").split("\0")
-        if plain is not None:
-            with suppress(ValueError):
-                filled = [cell or "nan" for cell in plain] if "" in plain else plain
-                return np.fromiter(map(float, filled), float, len(cells)), None
+        with suppress(ValueError):
+            return self._read_plain(cells), None
         numbers: dict[str, float] = {}
         faults: dict[str, str] = {}
         for cell in set(cells):
@@ -87,6 +75,18 @@ class Numerals:
         first = next(((i, faults[cell]) for i, cell in enumerate(cells) if cell in faults), None)
         return np.fromiter(map(numbers.__getitem__, cells), float, len(cells)), first
 
+    def _read_plain(self, cells: Sequence[str]) -> Array:
+        """The quick way. Raises ValueError unless each cell is empty or a bare number."""
+        plain = cells
+        if self.mark == ",":
+            joined = "\0".join(cells)
+            if "." in joined:
+                raise ValueError
+            plain = joined.replace(",", ".").split("\0")
+        if "" in plain:
+            plain = [cell or "nan" for cell in plain]
+        return np.fromiter(map(float, plain), float, len(cells))
+
     def _number(self, cell: str) -> float:
         if not is_number(cell):
             with suppress(ValueError):
@@ -94,7 +94,9 @@ class Numerals:
             raise ValueError(f"{quoted(cell)} is not a number; correct it, or pass --skip-bad-rows")
         cell = cell.replace("\u2212", "-")
         mark = _decimal_mark(cell)
-        if (either := _EITHER.fullmatch(cell)) and either[1] != (self.mark or "."):
+        ambiguous = _AMBIGUOUS.fullmatch(cell)
+        may_be_thousands = ambiguous and ambiguous[1] != (self.mark or ".")
+        if may_be_thousands:
             if not self.stated:
                 raise ValueError(
                     f"{cell} may have decimals or thousands; pass --decimal comma or point"

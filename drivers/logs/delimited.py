@@ -11,13 +11,18 @@ from typing import BinaryIO
 
 import numpy as np
 
+from drivers.logs import labview_lvm
 from drivers.logs.cells import is_value
-from drivers.logs.grid import COMMENT, HEAD, Header, Row, TableBuilder, find_header
-from drivers.logs.log import Array, Column, LogOptions, Table, evenly
+from drivers.logs.header import COMMENT, HEAD, Row, find_header
+from drivers.logs.log import Array, LogOptions, Table
+from drivers.logs.table_builder import TableBuilder
 from plant_configs.schema.errors import InputError, quoted
 from plant_configs.schema.text_encoding import marked_encoding, plain_line_ends
 
 _BLOCK = 2**20  # characters read at a time, and the longest line
+_SAMPLE_LINES, _SAMPLE_WIDTH = 50, 10_000  # enough to tell the delimiter, and quickly
+_LONGEST_QUOTATION = 10_000  # characters; beyond that its closing mark is taken as missing
+_LONGEST_QUOTED_LINE = 100_000  # the csv module refuses a cell of over 131,072 characters
 _NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 # Between spaces, a quoted name, a date with its time and a name with its unit stay whole.
 _SPACED = re.compile(
@@ -34,34 +39,46 @@ def read_delimited(file: BinaryIO, source: str, options: LogOptions) -> Table:
         raise InputError(f"{source}: is not text, a workbook or TDMS; save it as CSV")
     delimiter = _delimiter(first[:HEAD], options.delimiter)
     head = list(_rows(first[:HEAD], 1, delimiter, source))
-    labview = bool(head) and head[0][1][:1] == ["LabVIEW Measurement"]
-    if labview:
-        header, segment = _labview_header(head, source)
-        mark = segment.get("Decimal_Separator", ["."])[0]
-        options = replace(options, decimal=options.decimal or ("comma" if mark == "," else "point"))
+    is_lvm = labview_lvm.is_lvm(head)
+    if is_lvm:
+        header, properties = labview_lvm.read_header(head, source)
+        has_commas = labview_lvm.decimal_mark(properties) == ","
+        options = replace(options, decimal=options.decimal or ("comma" if has_commas else "point"))
     else:
         header = find_header(_spaced_headings(head, first) if delimiter == " " else head, source)
     builder = TableBuilder(source, header, head, options)
-    builder.optional = builder.width * labview
+    if is_lvm:
+        builder.optional_cells = builder.width
     line = header.line + 1
     for block in chain([first[header.line :]], blocks):
-        if (
-            not labview
-            and builder.plain
-            and (numbers := _numbers(block, delimiter, builder.width)) is not None
-        ):
-            builder.add_numbers(np.arange(line, line + len(block), dtype=np.int64), numbers)
-        elif not labview and (columns := _regular_columns(block, delimiter, builder.width)):
-            builder.add_columns(range(line, line + len(block)), columns)
-        else:
+        if is_lvm:
             rows = _rows(block, line, delimiter, source)
-            builder.add_rows(row for row in rows if not (labview and _is_labview_key(row)))
+            builder.add_rows(row for row in rows if not labview_lvm.is_property(row))
+        else:
+            _add_block(builder, block, line, delimiter, source)
         line += len(block)
-    kind = "lvm" if labview else "text"
     table = builder.table(
-        format=kind, encoding=encoding, delimiter=_NAMES.get(delimiter, delimiter)
+        format="lvm" if is_lvm else "text",
+        encoding=encoding,
+        delimiter=_NAMES.get(delimiter, delimiter),
     )
-    return _labview_time(table, segment) if labview else _legacy_headings(table)
+    if is_lvm:
+        labview_lvm.fill_time_column(table, properties)
+    return _legacy_headings(table)
+
+
+def _add_block(
+    builder: TableBuilder, block: list[str], first_line: int, delimiter: str, source: str
+) -> None:
+    """By the quickest of three ways that the block allows."""
+    end = first_line + len(block)
+    numbers = _numbers(block, delimiter, builder.width) if builder.all_numeric else None
+    if numbers is not None:
+        builder.add_numbers(np.arange(first_line, end, dtype=np.int64), numbers)
+    elif columns := _regular_columns(block, delimiter, builder.width):
+        builder.add_columns(range(first_line, end), columns)
+    else:
+        builder.add_rows(_rows(block, first_line, delimiter, source))
 
 
 def _blocks(file: BinaryIO, encoding: str, source: str) -> Iterator[list[str]]:
@@ -75,7 +92,7 @@ def _blocks(file: BinaryIO, encoding: str, source: str) -> Iterator[list[str]]:
     try:
         while block := text.read(_BLOCK):
             unfinished_end = len(block) < _BLOCK and not block.endswith("\n")
-            block = rest + block + "\n" * unfinished_end
+            block = rest + block + ("\n" if unfinished_end else "")
             body = block.rstrip("\r")  # its \n may be in the next block
             *lines, rest = plain_line_ends(body).split("\n")
             rest += block[len(body) :][:2]
@@ -95,18 +112,22 @@ def _delimiter(lines: list[str], stated: str | None) -> str:
         return delimiter
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?|LabVIEW Measurement(.).*', lines[0])):
         return hint[1] or hint[2]
-    data = [line[:10_000] for line in lines if re.search(r"\d", line) and not COMMENT.match(line)]
-    sample = data[len(data) // 2 :][:50]
+    data = [line for line in lines if re.search(r"\d", line) and not COMMENT.match(line)]
+    below_titles = data[len(data) // 2 :]
+    sample = [line[:_SAMPLE_WIDTH] for line in below_titles[:_SAMPLE_LINES]]
 
     def share_of_values(delimiter: str) -> float:
-        rows = [cells for line in sample if len(cells := _split(line, delimiter)) > 1]
+        rows = [_split(line, delimiter) for line in sample]
+        rows = [row for row in rows if len(row) > 1]
         cells = [cell for row in rows for cell in row if cell]
-        return (
-            sum(map(is_value, cells)) / len(cells) if cells and 2 * len(rows) > len(sample) else 0
-        )
+        splits_most_lines = len(rows) > len(sample) / 2
+        return sum(map(is_value, cells)) / len(cells) if cells and splits_most_lines else 0
 
     # Commas and spaces also occur inside cells, so they come last and must earn it.
-    return next(filter(share_of_values, "\t;|"), max(", ", key=share_of_values))
+    for delimiter in ("\t", ";", "|"):
+        if share_of_values(delimiter) > 0:
+            return delimiter
+    return max((",", " "), key=share_of_values)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -114,8 +135,8 @@ def _split(line: str, delimiter: str) -> list[str]:
         return [a or b for a, b in _SPACED.findall(re.sub(r"^([#%]+) +", r"\1", line))]
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
-    cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    reader = csv.reader([line[:_LONGEST_QUOTED_LINE]], delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader)]
 
 
 def _rows(lines: list[str], first: int, delimiter: str, source: str) -> Iterator[Row]:
@@ -124,7 +145,8 @@ def _rows(lines: list[str], first: int, delimiter: str, source: str) -> Iterator
         line = start
         # A quoted cell may run over several lines.
         while line.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})"[^"]*$', line):
-            if len(line) > 10_000 or (more := next(numbered, None)) is None:
+            more = next(numbered, None)
+            if more is None or len(line) > _LONGEST_QUOTATION:
                 raise InputError(f"{source}: line {number}: a quotation mark is never closed")
             line += " " + more[1]
         yield number, _split(line.lstrip("\ufeff"), delimiter)
@@ -144,16 +166,16 @@ def _numbers(lines: list[str], delimiter: str, width: int) -> Array | None:
 def _regular_columns(lines: list[str], delimiter: str, width: int) -> list[list[str]] | None:
     """For a block in which every line is a full row that begins with a number."""
     counts = set(map(str.count, lines, repeat(delimiter)))
-    if delimiter == " " or len(counts) != 1 or (count := counts.pop() + 1) < width:
+    if delimiter == " " or len(counts) != 1:
         return None
-    text = delimiter.join(lines)
-    if '"' in text:
+    count, text = counts.pop() + 1, delimiter.join(lines)
+    if count < width or '"' in text:
         return None
     cells = text.split(delimiter)
     columns = [cells[j::count] for j in range(count)]
-    begins = {cell[:1] for cell in columns[0]}
-    regular = begins <= set("0123456789-+") and not any(map(any, columns[width:]))
-    return columns[:width] if regular else None
+    begin_with_numbers = {cell[:1] for cell in columns[0]} <= set("0123456789-+")
+    has_extra_cells = any(map(any, columns[width:]))
+    return columns[:width] if begin_with_numbers and not has_extra_cells else None
 
 
 def _spaced_headings(head: list[Row], lines: list[str]) -> list[Row]:
@@ -181,29 +203,3 @@ def _legacy_headings(table: Table) -> Table:
     if table.understood["encoding"] == "cp1252":
         table.notes.append("the headings are read as cp1252; if they look wrong, pass --encoding")
     return table
-
-
-def _is_labview_key(row: Row) -> bool:
-    """Each segment repeats a block of `Key<tab>value` lines."""
-    return bool(row[1] and re.match(r"[A-Za-z*]", row[1][0]))
-
-
-def _labview_header(head: list[Row], source: str) -> tuple[Header, dict[str, list[str]]]:
-    keys: dict[str, list[str]] = {}
-    for line, cells in head:
-        if cells[:1] == ["X_Value"]:
-            headings = [
-                c if c != "X_Value" or not j else f"X_Value {j + 1}" for j, c in enumerate(cells)
-            ]
-            units = ["s", *keys.get("Y_Unit_Label", []), *[""] * len(cells)][: len(cells)]
-            return Header(headings, units, line, named=True), keys
-        keys[cells[0]] = cells[1:]
-    raise InputError(f"{source}: a LabVIEW file with no X_Value line holds no data")
-
-
-def _labview_time(table: Table, segment: dict[str, list[str]]) -> Table:
-    """Without an X column, time comes from the header's Delta_X."""
-    step = "".join(segment.get("Delta_X", [])[:1]).replace(",", ".")
-    if np.isnan(table.columns[0].values).all() and re.fullmatch(r"[\d.]+([eE][-+]?\d+)?", step):
-        table.columns[0] = Column("X_Value", "X_Value", "s", evenly(len(table.lines), float(step)))
-    return _legacy_headings(table)

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from plant_configs.schema.errors import InputError, quoted, unknown
 
 Array = NDArray[np.float64]
+Sheet = TypeVar("Sheet")
 MAX_BYTES = 4 * 2**30
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 1000
@@ -51,6 +52,11 @@ class Column:
     fault: str = ""
     """The first cell that is no number. It matters only if the column is used."""
 
+    def is_called(self, name: str, exactly: bool) -> bool:
+        if exactly:
+            return name in (self.heading, self.name)
+        return fold_name(name) in (fold_name(self.heading), fold_name(self.name))
+
 
 @dataclass
 class Table:
@@ -73,24 +79,20 @@ class Table:
 
     def match(self, names: Sequence[str], taken: Sequence[str] = ()) -> Column | None:
         """An exact match wins over one that ignores case and spaces. Two alike are an error."""
-        for fold in (str, loose):
+        for exactly in (True, False):
             for name in filter(None, names):
-                found = [
-                    column
-                    for column in self.columns
-                    if fold(name) in (fold(column.heading), fold(column.name))
-                    and (fold is str or column.name not in taken)
+                numbers = [
+                    number
+                    for number, column in enumerate(self.columns, 1)
+                    if column.is_called(name, exactly) and (exactly or column.name not in taken)
                 ]
-                if len(found) > 1:
-                    numbers = [
-                        i for i, c in enumerate(self.columns, 1) if any(c is f for f in found)
-                    ]
+                if len(numbers) > 1:
                     raise InputError(
                         f"{self.source}: columns {numbers[0]} and {numbers[1]} could both be "
                         f"{quoted(name)}; choose one by its number, as in --map NAME={numbers[0]}"
                     )
-                if found:
-                    return found[0]
+                if numbers:
+                    return self.columns[numbers[0] - 1]
         return None
 
     def numbers(self, column: Column) -> Array:
@@ -115,7 +117,10 @@ class Log(Table):
     def period(self) -> float | None:
         """The median step."""
         steps = np.diff(self.time) if self.time is not None else np.empty(0)
-        return float(f"{np.median(steps[steps > 0]):.9g}") if (steps > 0).any() else None
+        forward = steps[steps > 0]
+        if not len(forward):
+            return None
+        return float(f"{np.median(forward):.9g}")  # without the round-off of the differences
 
     def seconds(self) -> Array:
         if self.time is None:
@@ -126,10 +131,27 @@ class Log(Table):
         return self.time
 
 
-def evenly(rows: int, period: float) -> Array:
+def choose_sheet(
+    sheets: Mapping[str, Sheet], source: str, options: LogOptions
+) -> tuple[str, Sheet, list[str]]:
+    """The sheet or TDMS group that was asked for, or else the first; and notes on the choice."""
+    if not sheets:
+        raise InputError(f"{source}: has no rows of data")
+    name = options.sheet or next(iter(sheets))
+    if name not in sheets:
+        raise InputError(f"{source}: --sheet: {unknown('sheet', name, sheets)}")
+    notes = []
+    if len(sheets) > 1 and not options.sheet:
+        choices = ", ".join(map(repr, sheets))
+        notes.append(f"{name!r} is read, of {choices}; --sheet chooses another")
+    return name, sheets[name], notes
+
+
+def uniform_times(rows: int, period: float) -> Array:
     """Rounded, so that the third of 0.1 is the 0.3 that a time column would hold."""
     return np.round(np.arange(rows, dtype=np.float64) * period, 12)
 
 
-def loose(name: str) -> str:
+def fold_name(name: str) -> str:
+    """Without case, spaces and punctuation."""
     return re.sub(r"[\s_.-]+", "", name.casefold())

@@ -4,14 +4,15 @@ import io
 import os
 from typing import BinaryIO
 
-from drivers.logs.binary import read_tdms, read_workbook
 from drivers.logs.delimited import read_delimited
+from drivers.logs.excel import read_workbook
 from drivers.logs.log import MAX_BYTES, Log, LogOptions
+from drivers.logs.tdms import read_tdms
 from drivers.logs.time_axis import add_time
 from plant_configs.schema.errors import InputError
 
 _FORMATS = {b"PK\x03\x04": read_workbook, b"TDSm": read_tdms}
-_PIPED = 2**28  # bytes; a pipe cannot be read twice, so it is held in memory
+_MAX_PIPED = 2**28  # bytes; a pipe cannot be read twice, so it is held in memory
 
 
 def read_log(path: str | os.PathLike[str], options: LogOptions) -> Log:
@@ -19,8 +20,10 @@ def read_log(path: str | os.PathLike[str], options: LogOptions) -> Log:
     source = os.fspath(path)
     try:
         with open(path, "rb") as opened:
-            file: BinaryIO = opened if opened.seekable() else io.BytesIO(opened.read(_PIPED + 1))
-            limit = MAX_BYTES if file is opened else _PIPED
+            file: BinaryIO = (
+                opened if opened.seekable() else io.BytesIO(opened.read(_MAX_PIPED + 1))
+            )
+            limit = MAX_BYTES if file is opened else _MAX_PIPED
             if file.seek(0, os.SEEK_END) > limit:
                 raise InputError(f"{source}: larger than the limit of {limit >> 20} MB; split it")
             file.seek(0)

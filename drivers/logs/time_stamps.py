@@ -1,4 +1,4 @@
-"""Dates and times of day, however they are written, as seconds."""
+"""Parsing time stamps: dates and times of day however they are written, and numeric epochs."""
 
 import math
 import re
@@ -8,85 +8,145 @@ from functools import lru_cache
 
 import numpy as np
 
-from drivers.logs.cells import MOMENT, MONTHS
 from drivers.logs.log import Array, Table
 from plant_configs.schema.errors import InputError, quoted
 
-DAY = 86_400
+DAY = 86_400  # seconds
+MICROSECONDS = 10**6  # in a second
 _EPOCH = datetime(1970, 1, 1)
 _EPOCH_UTC = _EPOCH.replace(tzinfo=UTC)
+_EARLIEST_EPOCH, _LATEST_EPOCH = 1e9, 5e9  # Unix seconds of the years 2001 and 2128
+_CENTURY = 2000  # of a year that is written with two digits
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = f"(?i:{'|'.join(_MONTHS)})[A-Za-z]*"
+_DATE = (
+    r"(?:[A-Za-z]{3,9},? )??"  # a weekday
+    rf"(?P<first>\d{{1,4}}|{_MONTH})[-./ ] ?"
+    rf"(?P<middle>\d{{1,2}}|{_MONTH})(?:[-./ ]|[.,] )"
+    r"(?P<last>\d{1,4})"
+)
+_TIME_OF_DAY = (
+    r"(?P<hour>\d{1,4}):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,](?P<decimals>\d+))?"
+    r"\s?(?P<am_pm>[AaPp]\.?[Mm]\.?)?"
+    r"\s?(?:Z|UTC|GMT|(?P<zone_sign>[-+])(?P<zone_hours>\d\d)(?::?(?P<zone_minutes>\d\d))?)?"
+)
+TIME_STAMP = re.compile(rf"(?:{_DATE}(?:[T_ ]|,? +|$))?(?:{_TIME_OF_DAY})?", re.ASCII)
 
 
-def read_moments(table: Table, texts: list[str], order: str | None) -> tuple[Array, bool]:
+def parse_time_stamps(table: Table, texts: list[str], order: str | None) -> tuple[Array, bool]:
     """Microseconds (exact as floats; NaN for an empty cell), and whether they have dates.
 
     Dates count from 1970, with local ones taken as UTC; times of day count from midnight.
+    `order` is "dmy" or "mdy", if the user has said which.
     """
     with suppress(ValueError):
-        return np.fromiter(map(_iso, texts), float, len(texts)), True
-    readings, failures = [], []
-    for attempt in [order] if order else ["dmy", "mdy"]:
-        micros, row = np.empty(len(texts)), 0
-        try:
-            for row, text in enumerate(texts):
-                micros[row] = _local(text, attempt)
-            readings.append(micros)
-        except (ValueError, OverflowError):
-            failures.append(row)
-    if not readings:
-        row = max(failures)
-        cause = (
-            f"{quoted(texts[row])} is no date or time{f' in the order {order}' if order else ''}"
-        )
-        raise InputError(f"{table.source}: line {table.lines[row]}: {cause}; correct it")
-    known = np.flatnonzero(~np.isnan(readings[0]))
+        return np.fromiter(map(_parse_iso, texts), float, len(texts)), True
+    candidates = _parse_in_each_order(table, texts, order)
+    stamps, alternative = candidates[0], candidates[-1]
+    filled_rows = np.flatnonzero(~np.isnan(stamps))
+    first_row = filled_rows[0]
+    first_text = texts[first_row]
     # Within one day the order changes no interval, so it need not be asked.
-    if np.ptp((readings[0] - readings[-1])[known]):
+    order_changes_intervals = np.ptp((stamps - alternative)[filled_rows]) > 0
+    if order_changes_intervals:
         raise InputError(
-            f"{table.source}: line {table.lines[known[0]]}: {quoted(texts[known[0]])} may have "
+            f"{table.source}: line {table.lines[first_row]}: {quoted(first_text)} may have "
             "the day or the month first; pass --dates dmy or --dates mdy"
         )
-    first = texts[known[0]]
-    if readings[0][known[0]] != readings[-1][known[0]]:
+    if stamps[first_row] != alternative[first_row]:
         table.notes.append(
-            f"{quoted(first)} is read day first; --dates mdy changes only the stamps"
+            f"{quoted(first_text)} is read day first; --dates mdy changes only the stamps"
         )
-    return readings[0], bool((found := MOMENT.fullmatch(first)) and found[1])
+    parts = TIME_STAMP.fullmatch(first_text)
+    return stamps, bool(parts and parts["first"])
 
 
-def _iso(text: str) -> float:
+def epoch_unit(stamp: float) -> float | None:
+    """The seconds in a ns, us or ms, if the number is a Unix time of our era in that unit."""
+    for unit in (1e-9, 1e-6, 1e-3):
+        if _EARLIEST_EPOCH <= stamp * unit < _LATEST_EPOCH:
+            return unit
+    return None
+
+
+def _parse_iso(text: str) -> float:
     if not text:
         return math.nan
-    moment = datetime.fromisoformat(text)
-    return (moment - (_EPOCH_UTC if moment.tzinfo else _EPOCH)) // datetime.resolution
+    stamp = datetime.fromisoformat(text)
+    epoch = _EPOCH_UTC if stamp.tzinfo else _EPOCH
+    return (stamp - epoch) // datetime.resolution
 
 
-def _local(text: str, order: str) -> float:
+def _parse_in_each_order(table: Table, texts: list[str], order: str | None) -> list[Array]:
+    """The whole column for each order of day and month in which every stamp is valid."""
+    candidates, failed_rows = [], []
+    for attempt in [order] if order else ["dmy", "mdy"]:
+        stamps, row = np.empty(len(texts)), 0
+        try:
+            for row, text in enumerate(texts):
+                stamps[row] = _parse_local(text, attempt)
+            candidates.append(stamps)
+        except (ValueError, OverflowError):
+            failed_rows.append(row)
+    if not candidates:
+        row = max(failed_rows)  # the order that got furthest is probably the right one
+        in_order = f" in the order {order}" if order else ""
+        raise InputError(
+            f"{table.source}: line {table.lines[row]}: {quoted(texts[row])} is no date or "
+            f"time{in_order}; correct it"
+        )
+    return candidates
+
+
+def _parse_local(text: str, order: str) -> float:
+    """Raises ValueError."""
     if not text:
         return math.nan
-    if not (found := MOMENT.fullmatch(text)):
+    parts = TIME_STAMP.fullmatch(text)
+    if not parts:
         raise ValueError
-    a, b, c, hours, minutes, seconds, fraction, half, zone = found.groups()
-    if fraction and not seconds:  # a stopwatch's 12:34.5
-        hours, minutes, seconds = "0", hours, minutes
-    hour, minute, second = (int(part or 0) for part in (hours, minutes, seconds))
-    if minute > 59 or second > 60 or (a and hour > 24) or (half and not 1 <= hour <= 12):
+    seconds = _seconds_since_midnight(parts) - _zone_offset(parts)
+    if parts["first"]:
+        seconds += DAY * _days_since_1970(parts["first"], parts["middle"], parts["last"], order)
+    fraction = float(f"0.{parts['decimals'] or 0}")
+    return seconds * MICROSECONDS + round(fraction * MICROSECONDS)
+
+
+def _seconds_since_midnight(parts: re.Match[str]) -> int:
+    hour = int(parts["hour"] or 0)
+    minute = int(parts["minute"] or 0)
+    second = int(parts["second"] or 0)
+    is_stopwatch = parts["decimals"] and not parts["second"]  # 12:34.5
+    if is_stopwatch:
+        hour, minute, second = 0, hour, minute
+    # A leap second is number 60, and with no date the hours may run on past a day.
+    if minute > 59 or second > 60 or (parts["first"] and hour > 24):
         raise ValueError
-    if half:
-        hour = hour % 12 + 12 * (half[0] in "Pp")
-    whole = (_days(a, b, c, order) * DAY if a else 0) + hour * 3600 + minute * 60 + second
-    if offset := re.fullmatch(r"([-+])(\d\d):?(\d\d)?", zone or ""):
-        whole -= int(offset[1] + "1") * (int(offset[2]) * 3600 + int(offset[3] or 0) * 60)
-    return whole * 10**6 + round(float(f"0.{(fraction or '.0')[1:]}") * 1e6)
+    if parts["am_pm"]:
+        if not 1 <= hour <= 12:
+            raise ValueError
+        is_afternoon = parts["am_pm"][0] in "Pp"
+        hour = hour % 12 + (12 if is_afternoon else 0)
+    return hour * 3600 + minute * 60 + second
+
+
+def _zone_offset(parts: re.Match[str]) -> int:
+    """Seconds ahead of UTC."""
+    if not parts["zone_sign"]:
+        return 0
+    offset = int(parts["zone_hours"]) * 3600 + int(parts["zone_minutes"] or 0) * 60
+    return -offset if parts["zone_sign"] == "-" else offset
 
 
 @lru_cache(maxsize=1024)
-def _days(a: str, b: str, c: str, order: str) -> int:
-    if a.isdecimal() and len(a) == 4:
-        year, month, day = a, b, c
-    elif a.isalpha() or (order == "mdy" and b.isdecimal()):
-        month, day, year = a, b, c
+def _days_since_1970(first: str, middle: str, last: str, order: str) -> int:
+    if first.isdecimal() and len(first) == 4:
+        year, month, day = first, middle, last
+    elif first.isalpha() or (order == "mdy" and middle.isdecimal()):
+        month, day, year = first, middle, last
     else:
-        day, month, year = a, b, c
-    number = MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
-    return (date(int(year) + 2000 * (len(year) <= 2), number, int(day)) - _EPOCH.date()).days
+        day, month, year = first, middle, last
+    year_number = int(year) + (_CENTURY if len(year) <= 2 else 0)
+    month_number = _MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+    return (date(year_number, month_number, int(day)) - _EPOCH.date()).days

@@ -14,7 +14,8 @@ _SIZES: dict[str, dict[str, float]] = {
     "flow": {"mL/min": 1 / 6e7, "L/min": 1 / 6e4, "L/s": 1e-3, "m3/h": 1 / 3600, "m3/s": 1},
     "share": {"%": 1},
 }
-_ZEROS = {"degC": 273.15, "degF": 459.67 * 5 / 9}
+ZERO_CELSIUS = 273.15  # K
+_ZEROS = {"degC": ZERO_CELSIUS, "degF": 459.67 * 5 / 9}
 _SPELLINGS = {
     "K": "kelvin °k",
     "degC": "c °c oc celsius degreesc",
@@ -53,7 +54,8 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
 
 def split_heading(heading: str) -> tuple[str, str]:
     """`T1 (K)`, `T1 [K]`, `T1/K`, `T1 in K` and `T1_K` all give ("T1", "K")."""
-    if (found := _BRACKETED.fullmatch(unicodedata.normalize("NFKC", heading))) and found[1]:
+    found = _BRACKETED.fullmatch(unicodedata.normalize("NFKC", heading))
+    if found and found[1]:
         return found[1], (found[2] or found[3] or "").strip()
     if found := re.fullmatch(r"(.+?)(?: in | ?/ ?|, |[ _])([^ _]{1,30})", heading):
         name, unit = found.groups()
@@ -65,6 +67,10 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 def bare_unit(cell: str) -> str | None:
     """The unit, if that is all that the cell holds."""
-    if (found := _BRACKETED.fullmatch(cell)) and not found[1]:
+    found = _BRACKETED.fullmatch(cell)
+    if found and not found[1]:
         return (found[2] or found[3] or "").strip()
-    return cell if canonical(cell) else "" if cell in ("", "-", "1") else None
+    if canonical(cell):
+        return cell
+    is_dimensionless = cell in ("", "-", "1")
+    return "" if is_dimensionless else None

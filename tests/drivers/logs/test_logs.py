@@ -10,7 +10,7 @@ import pytest
 from nptdms import ChannelObject, TdmsWriter
 from openpyxl import Workbook
 
-from drivers.logs import delimited, grid
+from drivers.logs import delimited, table_builder
 from softsense import InputError, LogOptions, load_plant, read_log, replay
 
 ROWS = [[1.5 * k, 50.0 * (k > 2), 12.5, 21 + k / 8, 21.25 - k / 16] for k in range(12)]
@@ -187,7 +187,7 @@ def test_a_fault_deep_in_a_long_file_is_found_on_its_line(saved, monkeypatch):
     assert np.flatnonzero(np.isnan(log.columns[3].values)).tolist() == [9000]
     with pytest.raises(InputError, match="line 15002: column 'T2': 'ERR'"):
         replay(TCLAB, log)
-    monkeypatch.setattr(grid, "MAX_ROWS", 12_000)
+    monkeypatch.setattr(table_builder, "MAX_ROWS", 12_000)
     with pytest.raises(InputError, match="limit of 12000 rows"):
         read_log(saved(text(rows=rows)))
 
