@@ -24,8 +24,7 @@ _HOMES = {
     "estimators.runtime.c_compiler": ("compiled",),
     "softsense.workflows.files": ("save_plant",),
     "softsense.workflows.fit": ("Fit", "fit"),
-    "softsense.workflows.identify.request": ("identify",),
-    "softsense.workflows.identify.result": ("Identification",),
+    "softsense.workflows.identify": ("Identification", "identify"),
     "softsense.workflows.logs": ("export", "read_log"),
     "softsense.workflows.plants": ("load_plant",),
     "softsense.workflows.replay": ("Replay", "replay"),
@@ -89,8 +88,7 @@ if TYPE_CHECKING:
     from softsense.workflows.compare import Comparison, compare
     from softsense.workflows.files import save_plant
     from softsense.workflows.fit import Fit, fit
-    from softsense.workflows.identify.request import identify
-    from softsense.workflows.identify.result import Identification
+    from softsense.workflows.identify import Identification, identify
     from softsense.workflows.logs import export, read_log
     from softsense.workflows.plants import load_plant
     from softsense.workflows.replay import Replay, replay

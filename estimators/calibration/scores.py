@@ -1,4 +1,8 @@
-"""How estimates compare with a reference."""
+"""How estimates compare with a reference, and whether a filter's innovations are consistent.
+
+An optimal filter's innovations are white, so the sample autocorrelations of N of them have a
+standard error of 1 / sqrt(N) (Mehra, IEEE Trans. Automatic Control 15, 1970).
+"""
 
 from dataclasses import dataclass
 
@@ -8,6 +12,11 @@ from estimators.arrays import Array
 
 BAND = 1.959964
 """Standard deviations to either side that make a 95 % band."""
+
+_BY_CHANCE = 3.5  # standard errors; white noise exceeds it at one of 30 lags in 1 log of 70
+_HARMLESS_CORRELATION = 0.08  # explains under 1 % of the variance
+_FEWEST_INNOVATIONS = 10
+_MAX_LAGS = 30  # and a quarter of the series, beyond which too few products are left
 
 
 @dataclass(frozen=True)
@@ -28,9 +37,13 @@ def score(value: Array, sd: Array, reference: Array) -> Score | None:
     if not known.any():
         return None
     error, band = error[known], BAND * sd[known]
-    figures = np.sqrt(np.mean(error**2)), error.mean(), np.mean(abs(error) <= band), band.mean()
-    rmse, bias, coverage, half_width = map(float, figures)
-    return Score(rmse, bias, coverage, half_width, len(error))
+    return Score(
+        rmse=float(np.sqrt(np.mean(error**2))),
+        bias=float(error.mean()),
+        coverage=float(np.mean(abs(error) <= band)),
+        band=float(band.mean()),
+        rows=len(error),
+    )
 
 
 @dataclass(frozen=True)
@@ -46,16 +59,18 @@ class Innovations:
     @property
     def white(self) -> bool:
         """No lag stands out, by more than chance allows or than could matter in a long log."""
-        return max(map(abs, self.autocorrelation)) < max(3.5 / self.count**0.5, 0.08)
+        standard_error = 1 / self.count**0.5
+        limit = max(_BY_CHANCE * standard_error, _HARMLESS_CORRELATION)
+        return max(map(abs, self.autocorrelation)) < limit
 
 
 def innovations(z: Array) -> Innovations | None:
     """None for too few to judge."""
     z = z[np.isfinite(z)]
-    if len(z) < 10:
+    if len(z) < _FEWEST_INNOVATIONS:
         return None
     centred = z - z.mean()
     power = float(centred @ centred) or 1.0
-    lags = range(1, min(len(z) // 4, 30) + 1)
+    lags = range(1, min(len(z) // 4, _MAX_LAGS) + 1)
     correlations = [float(centred[lag:] @ centred[:-lag]) / power for lag in lags]
     return Innovations(len(z), float(z.mean()), float(np.sqrt(np.mean(z**2))), correlations)

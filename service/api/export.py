@@ -2,25 +2,29 @@
 
 from collections.abc import Iterable, Iterator
 
+from drivers.logs.csv_writer import csv_header, csv_rows
 from estimators.runtime.records import Layout
 from service.api.replies import iso
 from service.journal.entries import Tick
 
 
 def csv_chunks(layouts: Iterable[Layout], pages: Iterable[list[Tick]]) -> Iterator[str]:
-    """The columns are those of all layouts, as the plant file may have changed on the way.
-
-    No cell needs quoting or can pass for a formula: all are numbers, names or fixed words.
-    """
-    columns = dict.fromkeys(["time", "seq", "quality"])
+    """The columns are those of all layouts, as the plant file may have changed on the way."""
+    headings = dict.fromkeys(["time", "seq", "quality"])
     for layout in layouts:
-        columns |= {name + ending: None for name in layout.names for ending in ("", "_sd")}
-        columns |= dict.fromkeys(layout.inputs)
-        columns |= {name + e: None for name in layout.sensors for e in ("_reading", "_status")}
-    yield ",".join(columns) + "\n"
+        headings |= dict.fromkeys(_headings(layout))
+    yield csv_header(headings)
     for page in pages:
-        rows = (map(_cells(tick).get, columns) for tick in page)
-        yield "".join(",".join("" if c is None else str(c) for c in row) + "\n" for row in rows)
+        rows = [_cells(tick) for tick in page]
+        yield csv_rows([[row.get(heading) for row in rows] for heading in headings])
+
+
+def _headings(layout: Layout) -> Iterator[str]:
+    for name in layout.names:
+        yield from (name, f"{name}_sd")
+    yield from layout.inputs
+    for name in layout.sensors:
+        yield from (f"{name}_reading", f"{name}_status")
 
 
 def _cells(tick: Tick) -> dict[str, object]:

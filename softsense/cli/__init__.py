@@ -6,7 +6,7 @@ Imports are inside them, so that each loads only what it needs.
 import sys
 
 from plant_configs.schema.errors import InputError
-from softsense.cli.console import printable
+from softsense.reports.terminal import printable
 
 
 def main() -> None:

@@ -8,7 +8,6 @@ from typer import Argument, Option
 import softsense
 from plant_configs.schema.errors import InputError
 from softsense.cli import flags
-from softsense.cli.console import progress_bar
 from softsense.cli.flags import (
     Flags,
     Hide,
@@ -22,6 +21,7 @@ from softsense.cli.flags import (
     Set,
     taking,
 )
+from softsense.cli.progress import progress_bar
 
 
 @taking(flags.log_flags)
@@ -175,6 +175,7 @@ def identify(
     degrees = flags.pairs("--degree", flags.names(degree))
     if not all(map(str.isdecimal, degrees.values())):
         raise InputError("--degree: write it as a=2, with a whole number")
+    digits = 9  # more are out of range all the same, and `int` refuses thousands
     with progress_bar("Identifying"):
         result = softsense.identify(
             log,
@@ -182,7 +183,7 @@ def identify(
             flags.names(outputs),
             method=method,
             order=order,
-            degrees={letter.lower(): int(n[:9]) for letter, n in degrees.items()},
+            degrees={letter.lower(): int(n[:digits]) for letter, n in degrees.items()},
             delay=delay,
             every=every,
             holdout=holdout,

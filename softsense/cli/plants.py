@@ -8,13 +8,13 @@ from typer import Argument, Option
 import softsense
 from plant_configs.schema.errors import InputError
 from softsense.cli import flags
-from softsense.cli.console import progress_bar
 from softsense.cli.flags import (
     Json,
     PlantName,
     Seed,
     Set,
 )
+from softsense.cli.progress import progress_bar
 
 
 def new(

@@ -8,7 +8,6 @@ from typer import Argument, Exit, Option
 import softsense
 from plant_configs.schema.errors import InputError
 from softsense.cli import flags
-from softsense.cli.console import print_json, print_table, printable, progress_bar
 from softsense.cli.flags import (
     Flags,
     Json,
@@ -18,6 +17,8 @@ from softsense.cli.flags import (
     Speed,
     taking,
 )
+from softsense.cli.progress import progress_bar
+from softsense.reports.terminal import print_json
 
 
 @taking(flags.service_flags)
@@ -89,22 +90,10 @@ def sim(
 
 def probe(plant: PlantName, set_: Set = None, json: Json = False) -> None:
     """Read each channel once: raw registers, value and status. Exit 1 if any is not ok."""
+    from softsense.reports.channels import show_channels
+
     reports = softsense.probe(softsense.load_plant(plant, set_ or ()))
-    if json:
-        print_json({"channels": {report.name: report for report in reports}})
-    else:
-        raws = [
-            " ".join(f"0x{w:04X}" for w in r.raw) if isinstance(r.raw, tuple) else r.raw
-            for r in reports
-        ]
-        rows = [
-            (r.device, r.name, raw, r.value, r.unit, r.status)
-            for r, raw in zip(reports, raws, strict=True)
-        ]
-        print_table(("device", "channel", "raw", "value", "unit", "status"), rows)
-        for report in reports:
-            for remark in filter(None, [report.problem, *report.hints]):
-                print(f"{report.name}: {printable(remark)}")
+    show_channels(reports, json)
     raise Exit(int(any(report.status != "ok" for report in reports)))
 
 

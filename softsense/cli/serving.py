@@ -92,8 +92,11 @@ def run_simulator(
         bench = stack.enter_context(
             Bench(plant, speed=speed, seed=seed, listen=listen, watch=watch)
         )
-        command = ["softsense", "run", *invocation, *["--speed", f"{speed:g}"] * (speed != 1)]
-        command += [word for key, to in bench.moved.items() for word in ("--set", f"{key}={to}")]
+        command = ["softsense", "run", *invocation]
+        if speed != 1:
+            command += ["--speed", f"{speed:g}"]
+        for key, address in bench.moved.items():
+            command += ["--set", f"{key}={address}"]
         lines = [
             f"{plant.name}: {label} answers on {place}" for label, place in bench.places.items()
         ]
@@ -106,14 +109,17 @@ def run_simulator(
 
 
 def _truth_file(path: StrPath, plant: Plant, stack: ExitStack) -> Callable[..., None]:
+    from drivers.logs.csv_writer import csv_header, csv_rows
+
     try:
         file = stack.enter_context(open(path, "w", buffering=1))  # noqa: SIM115
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
     names = ["time", "unix_time", *plant.inputs, *(f"{name}_true" for name in plant.published)]
-    file.write(",".join(names) + "\n")
+    file.write(csv_header(names))
 
     def write(plant_time: float, truth: dict[str, float]) -> None:
-        file.write(",".join(map(repr, [plant_time, time.time(), *truth.values()])) + "\n")
+        row = [plant_time, time.time(), *truth.values()]
+        file.write(csv_rows([[cell] for cell in row]))
 
     return write

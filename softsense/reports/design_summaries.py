@@ -1,5 +1,7 @@
 """What `check` and `compare` print."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
@@ -8,7 +10,7 @@ import numpy as np
 from estimators.analysis.check import Analysis, Placement
 from estimators.analysis.observer_design import UNSETTLED_PERIODS
 from plant_configs.schema.tables import Plant
-from softsense.cli.console import print_json, print_notes, print_table
+from softsense.reports.terminal import print_json, print_notes, print_table
 
 if TYPE_CHECKING:
     from softsense.workflows.compare import Comparison
@@ -42,24 +44,38 @@ def show_analysis(
     print_table(("", point, accuracy, "unit"), rows)
     slowest = sorted(found.poles, key=abs, reverse=True)[:_SHOWN]
     print("\nSlowest error poles:", *(f"{p if p.imag else p.real:.4g}" for p in slowest))
+    if matrices:
+        _show_matrices(found)
+    if placements:
+        _show_placements(placements, found.states[:_SHOWN])
+
+
+def _show_matrices(found: Analysis) -> None:
     x, u, y = found.states, found.inputs, found.sensors
-    shapes = {"A": (x, x), "B": (x, u), "C": (y, x), "Phi": (x, x), "Gamma": (x, u)}
-    shapes |= {
+    shapes = {
+        "A": (x, x),
+        "B": (x, u),
+        "C": (y, x),
+        "Phi": (x, x),
+        "Gamma": (x, u),
         "disturbance_gain": (x, found.disturbances),
         "gain": (x, y),
         "predictor_gain": (x, y),
     }
-    for name, (down, across) in shapes.items() if matrices else ():
-        if (matrix := getattr(found, name)) is not None and matrix.size:
+    for name, (down, across) in shapes.items():
+        matrix = getattr(found, name)
+        if matrix is not None and matrix.size:
             print()
             print_table((name, *across), zip(down, *matrix.T.tolist(), strict=True))
-    if placements:
-        print(f"\nThe best of {len(placements)} sets of sensors, with the sd to expect:")
-        rows_ = [
-            (" ".join(p.sensors), p.rank, *(p.accuracy[name] for name in x[:_SHOWN]))
-            for p in placements[:_SHOWN]
-        ]
-        print_table(("sensors", "rank", *x[:_SHOWN]), rows_)
+
+
+def _show_placements(placements: list[Placement], states: Sequence[str]) -> None:
+    print(f"\nThe best of {len(placements)} sets of sensors, with the sd to expect:")
+    rows = [
+        (" ".join(each.sensors), each.rank, *(each.accuracy[name] for name in states))
+        for each in placements[:_SHOWN]
+    ]
+    print_table(("sensors", "rank", *states), rows)
 
 
 def show_comparison(result: "Comparison", json: bool) -> None:
@@ -68,7 +84,8 @@ def show_comparison(result: "Comparison", json: bool) -> None:
         print_json(result)
         return
     names = list(result.rows[0].rmse)
-    names = names[:: -(-len(names) // _SHOWN)]
+    stride = math.ceil(len(names) / _SHOWN)
+    names = names[::stride]
     rows = [
         (
             row.case,

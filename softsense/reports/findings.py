@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from softsense.cli.console import print_json, print_notes, print_table, printable
+from softsense.reports.terminal import print_json, print_notes, print_table, printable
 from softsense.reports.verdicts import verdict
 from softsense.workflows.fit import Fit
-from softsense.workflows.identify.result import Identification
+from softsense.workflows.identify import Identification
 from softsense.workflows.replay import Replay
 from softsense.workflows.tune import Tuning
 
@@ -57,7 +57,9 @@ def _fit_tables(fit: Fit) -> list[Table]:
         (name, p.start, p.value, p.low, p.high, fit.plant.parameters[name].unit)
         for name, p in fit.parameters.items()
     ]
-    tables: list[Table] = [(("", "before", "fitted", "95 % from", "to", "unit"), rows)] * bool(rows)
+    tables: list[Table] = []
+    if rows:
+        tables.append((("", "before", "fitted", "95 % from", "to", "unit"), rows))
     if len(fit.correlation) > 1:
         pairs = [(a, *(f"{r:+.2f}" for r in row.values())) for a, row in fit.correlation.items()]
         tables.append((("correlation", *fit.correlation), pairs))
@@ -71,8 +73,8 @@ def _identification_tables(found: Identification) -> list[Table]:
     gains = [(name, *row) for name, row in zip(found.outputs, found.gain.tolist(), strict=True)]
     tables: list[Table] = [(headings, scores), (("gain", *found.inputs), gains)]
     if found.poles:
-        poles = (f"{complex(*pole) if pole[1] else pole[0]:.4g}" for pole in found.poles)
-        tables.append((("poles", *poles), []))
+        poles = [complex(real, imag) if imag else real for real, imag in found.poles]
+        tables.append((("poles", *(f"{pole:.4g}" for pole in poles)), []))
     if found.singular_values:
         tables.append((("singular values", *(f"{s:.3g}" for s in found.singular_values[:10])), []))
     return tables

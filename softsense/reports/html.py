@@ -5,19 +5,15 @@ import io
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
-from softsense.cli.console import cell
-from softsense.reports.findings import Findings, findings
-from softsense.reports.plots import estimates_figure, innovations_figure
+from softsense.reports.findings import Findings, Result, findings
+from softsense.reports.replay_plots import estimates_figure, innovations_figure
+from softsense.reports.terminal import cell
 from softsense.reports.verdicts import verdict
 from softsense.workflows.files import StrPath, write_text
 from softsense.workflows.replay import Replay
-
-if TYPE_CHECKING:
-    from softsense.reports.findings import Result
 
 _STYLE = """
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1b2230; background: #fff;
@@ -31,11 +27,10 @@ img { width: 100% }
 """
 
 
-def report(result: "Result", path: StrPath) -> None:
+def report(result: Result, path: StrPath) -> None:
     """Write the page for what `replay`, `fit`, `tune` or `identify` returned."""
-    write_text(
-        path, _page(findings(result), [result] if isinstance(result, Replay) else result.runs())
-    )
+    runs = [result] if isinstance(result, Replay) else result.runs()
+    write_text(path, _page(findings(result), runs))
 
 
 def _page(found: Findings, runs: list[Replay]) -> Iterator[str]:
@@ -47,8 +42,9 @@ def _page(found: Findings, runs: list[Replay]) -> Iterator[str]:
     yield from (_table(*table) for table in found.tables)
     for run in runs:
         model_alone = run.plant.estimator.kind == "open-loop"
-        yield f"<h2>{escape(Path(run.source).name)}{', the model alone' * model_alone}</h2>"
-        yield _list([*(() if model_alone else verdict(run)), *run.notes])
+        heading = Path(run.source).name + (", the model alone" if model_alone else "")
+        yield f"<h2>{escape(heading)}</h2>"
+        yield _list(run.notes if model_alone else verdict(run) + run.notes)
         yield _image(estimates_figure(run), "Estimates with their 95 % bands, and readings")
         if run.innovations:
             yield _image(innovations_figure(run), "Innovations, and their autocorrelation")
@@ -71,6 +67,7 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _image(figure: Figure, description: str) -> str:
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=130)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=130)
     data = base64.b64encode(picture.getvalue()).decode()
     return f'<img alt="{description}" src="data:image/png;base64,{data}">\n'

@@ -6,10 +6,12 @@ import numpy as np
 
 from drivers.logs.log import Log
 from estimators.runtime.records import STATUSES
-from softsense.cli.console import print_json, print_notes, print_table, printable
+from softsense.reports.terminal import print_json, print_notes, print_table, printable
 
 if TYPE_CHECKING:
     from softsense.workflows.replay import Replay
+
+_USUALLY_REFUSED = 0.02  # of a sensor's readings; spikes seldom explain more
 
 
 def show_log(log: Log, json: bool) -> None:
@@ -31,7 +33,8 @@ def show_log(log: Log, json: bool) -> None:
     duration = None if log.time is None else float(log.time[-1] - log.time[0])
     facts = {"rows": len(log.lines), "period": log.period, "duration": duration, **log.understood}
     notes = log.notes + [c.fault for c in log.columns if c.fault and np.isfinite(c.values).any()]
-    notes += ["no column gives the time; see --map time= and --period"] * (log.time is None)
+    if log.time is None:
+        notes.append("no column gives the time; see --map time= and --period")
     if json:
         names = [column.name for column in log.columns]
         print_json({**facts, "columns": names, "details": details, "notes": notes})
@@ -53,7 +56,8 @@ def show_replay(result: "Replay", json: bool) -> None:
     notes = list(result.notes)
     for name, counts in sensors.items():
         lost = counts["rejected"] + counts["failed"]
-        if lost > 0.02 * (counts["fused"] + lost) and result.plant.estimator.kind != "open-loop":
+        too_many = lost > _USUALLY_REFUSED * (counts["fused"] + lost)
+        if too_many and result.plant.estimator.kind != "open-loop":
             notes.append(f"{lost} readings of {name} were not believed; check its unit and noise")
     if last.resets:
         notes.append(f"the filter broke down and started again {last.resets} times")

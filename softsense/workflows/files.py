@@ -1,20 +1,16 @@
 """Writing results: whole or not at all, and never over the files that they came from."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import orjson
-
+from drivers.logs.csv_writer import Cells, csv_chunks
 from drivers.registry import DRIVERS
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import read_plant_text
 from plant_configs.schema.tables import Plant
 
 StrPath = str | os.PathLike[str]
-_BLOCK = 2000  # rows
 
 
 def check_target(target: StrPath | None, *sources: StrPath) -> None:
@@ -52,24 +48,8 @@ def write_text(target: StrPath, chunks: Iterable[str]) -> None:
             draft.unlink()
 
 
-def write_csv(target: StrPath, columns: Mapping[str, Any]) -> None:
-    """Floats are written so that they read back exactly, and NaN as an empty cell."""
-    write_text(target, _csv_chunks(columns))
-
-
-def _csv_chunks(columns: Mapping[str, Any]) -> Iterator[str]:
-    yield ",".join(columns) + "\n"
-    for start in range(0, len(next(iter(columns.values()))), _BLOCK):
-        parts = [column[start : start + _BLOCK] for column in columns.values()]
-        dated = parts[0].dtype.kind == "M"
-        # The JSON encoder prints floats twenty times faster than `repr` does.
-        numbers = np.column_stack(parts[dated:]).astype(float, order="C", copy=False)
-        rows = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].replace(b"],[", b"\n")
-        text = (rows if np.isfinite(numbers).all() else rows.replace(b"null", b"")).decode()
-        if dated:
-            stamps = np.datetime_as_string(parts[0], timezone="UTC").tolist()
-            text = "\n".join(map(",".join, zip(stamps, text.split("\n"), strict=True)))
-        yield from (text, "\n")
+def write_csv(target: StrPath, columns: Mapping[str, Cells]) -> None:
+    write_text(target, csv_chunks(columns))
 
 
 def save_plant(plant: Plant, target: StrPath, like: StrPath | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Spreading a list of tasks over the cores."""
+"""Sharing out a list of tasks over the cores."""
 
 import os
 import pickle

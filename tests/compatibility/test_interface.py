@@ -17,13 +17,13 @@ from estimators.calibration.fit import Fitted
 from estimators.calibration.lack_of_fit import LackOfFit
 from estimators.calibration.scores import Innovations, Score
 from estimators.calibration.tune import Setting
+from estimators.comparison import Standing
+from estimators.identification.validation import Validation
 from estimators.runtime.records import Alarm, SensorReport, Value
 from service.api.access import Access
 from service.api.app import build_app
 from service.supervisor import Supervisor
 from softsense.cli.app import app
-from softsense.workflows.compare import Standing
-from softsense.workflows.identify.result import Validation
 from tests.test_docs import SECTIONS
 
 SNAPSHOT = Path(__file__).with_name("interface.txt")

@@ -1,8 +1,7 @@
-"""What commands print: results on standard output, progress and notes on standard error."""
+"""What commands print: results on standard output, notes on standard error."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 
 
 def print_json(result: object) -> None:
@@ -33,20 +32,6 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
 
 def cell(value: object) -> str:
-    return (
-        "-" if value is None else f"{value:.5g}" if isinstance(value, float) else printable(value)
-    )
-
-
-@contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], object]]:
-    """Gives a function to call with the share that is done. Only a terminal shows it."""
-    if not sys.stderr.isatty():
-        yield lambda share: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda share: bar.update(task, total=1, completed=share)
+    if value is None:
+        return "-"
+    return f"{value:.5g}" if isinstance(value, float) else printable(value)

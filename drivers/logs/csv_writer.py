@@ -1,0 +1,59 @@
+"""Writing CSV. Floats read back exactly, and a missing value is an empty cell.
+
+No cell is quoted, so none may hold anything but a number, a time, a name or a fixed word.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+Cells = NDArray[Any] | Sequence[object]
+"""A column: an array of numbers or times, with NaN for none; or a list, with None for none."""
+
+_BLOCK_ROWS = 2000  # so that the text of a long log is never in memory at once
+
+
+def csv_chunks(columns: Mapping[str, Cells]) -> Iterator[str]:
+    yield csv_header(columns)
+    length = len(next(iter(columns.values())))
+    for start in range(0, length, _BLOCK_ROWS):
+        yield csv_rows([cells[start : start + _BLOCK_ROWS] for cells in columns.values()])
+
+
+def csv_header(names: Iterable[str]) -> str:
+    return ",".join(names) + "\n"
+
+
+def csv_rows(columns: Sequence[Cells]) -> str:
+    if not len(columns[0]):
+        return ""
+    texts: list[list[str]] = []  # for each column, or run of numeric ones, its text in each row
+    for numeric, neighbours in groupby(columns, _is_numeric):
+        if numeric:
+            texts.append(_numbers(list(neighbours)))
+        else:
+            texts.extend(map(_words, neighbours))
+    return "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
+
+
+def _is_numeric(cells: Cells) -> bool:
+    return isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+
+
+def _numbers(columns: list[Any]) -> list[str]:
+    # The JSON encoder prints floats twenty times faster than `repr` does.
+    table = np.column_stack(columns).astype(float, order="C", copy=False)
+    text = orjson.dumps(table, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    if not np.isfinite(table).all():
+        text = text.replace("null", "")
+    return text.removeprefix("[[").removesuffix("]]").split("],[")
+
+
+def _words(cells: Cells) -> list[str]:
+    if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
+        return list(np.datetime_as_string(cells, timezone="UTC").tolist())
+    return ["" if cell is None else str(cell) for cell in cells]

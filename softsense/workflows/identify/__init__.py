@@ -1,1 +1,0 @@
-"""From a log to a plant file, by way of `estimators.identification`."""
