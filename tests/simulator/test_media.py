@@ -83,6 +83,7 @@ def test_a_bench_takes_the_time_of_the_wire_at_its_speed(speed):
         assert crc(reply[:-2]) == reply
 
 
+@pytest.mark.slow  # seconds on the real clock, at 50 baud
 def test_a_request_during_a_reply_destroys_it_on_a_bench():
     with (
         Bench(load_plant("heater_mixer", {"devices.daq.baud": 50})) as bench,
@@ -95,6 +96,7 @@ def test_a_request_during_a_reply_destroys_it_on_a_bench():
         assert crc(reply[:-2]) != reply
 
 
+@pytest.mark.slow  # two boots on the real clock
 @pytest.mark.skipif(sys.platform != "linux", reason="needs inotify")
 def test_a_board_is_deaf_for_a_while_each_time_that_its_port_is_opened():
     with Bench(load_plant("tclab", {"simulation.boot": 1.0})) as bench:

@@ -3,7 +3,7 @@
 import json
 import re
 import zipfile
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -79,6 +79,22 @@ FORMS = {
 @pytest.mark.parametrize("content", FORMS.values(), ids=FORMS)
 def test_a_log_as_people_save_it_gives_what_a_clean_one_gives(saved, clean, content):
     np.testing.assert_allclose(estimates(saved(content)), clean, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        "2026-03-14T08:30:00.25-03:30",
+        "14.03.2026 08:30:00.25 -03:30",
+        "03/14/26 5:45:00.25 PM +0545",
+        "Sat, 14 Mar 2026 12:00:00.25 GMT",
+        "March 14 2026 12:00:00.25 AM -12",
+    ],
+)
+def test_a_time_stamp_in_any_zone_gives_the_same_instant(saved, stamp):
+    log = read_log(saved(f'time,T1\n"{stamp}",21\n'))
+    noon = datetime(2026, 3, 14, 12, tzinfo=UTC)
+    assert log.start == pytest.approx(noon.timestamp() + 0.25, abs=1e-6, rel=0)
 
 
 NUMBERED = {name: str(i) for i, name in enumerate(NAMES[1:], 2)}

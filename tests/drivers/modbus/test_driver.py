@@ -59,6 +59,14 @@ def test_neighbours_are_read_in_one_request_and_a_code_is_missing_alone(slave, c
     assert slave.requests == [(1, 4, 0, 4)]
 
 
+def test_a_channel_inside_a_wider_one_does_not_shorten_the_request(slave, connect):
+    slave.hold(0, 0, 0, 1, 2)
+    wired = channels(counter=0, second_word=1)
+    wired["counter"]["type"] = "uint64"
+    readings = connect(slave.device(channels=wired)).read()
+    assert values(readings) == {"counter": 0x1_0002, "second_word": 0}
+
+
 def test_a_long_block_is_split_at_the_protocols_limit(slave, connect):
     slave.hold(0, *range(130))
     driver = connect(slave.device(channels=channels(**{f"c{i}": i for i in range(130)})))
@@ -66,6 +74,7 @@ def test_a_long_block_is_split_at_the_protocols_limit(slave, connect):
     assert slave.requests == [(1, 4, 0, 125), (1, 4, 125, 5)]
 
 
+@pytest.mark.slow  # it waits on the real clock; test_recovery.py has the same on a simulated one
 @pytest.mark.parametrize("timeouts", [1.5, 4.5])
 @pytest.mark.parametrize("in_order", [True, False], ids=["device stalls", "one reply strays"])
 def test_late_reply_never_reaches_another_channel_or_a_later_tick(
@@ -147,6 +156,7 @@ def test_with_echo_set_a_write_is_not_confirmed_by_its_own_echo(slave, connect):
         connect(slave.device(echo=True, timeout=0.2, channels={"u": {"address": 0}})).write("u", 5)
 
 
+@pytest.mark.slow  # it waits on the real clock; test_recovery.py has the same on a simulated one
 def test_a_silent_device_is_waited_for_once_and_its_neighbour_keeps_its_rate(slave, connect):
     slave.hold(0, 11)
     slave.hold(0, 22, unit=2)
@@ -234,6 +244,27 @@ def test_a_device_that_knows_only_function_16_can_be_written(slave, connect):
     slave.knows = {3, 16}
     connect(slave.device(channels={"u": {"address": 3, "scale": 0.1}})).write("u", 12.3)
     assert slave.tables[1, 3, 3] == 123
+
+
+def test_a_write_to_a_current_loop_is_scaled_from_its_live_zero(slave, connect):
+    slave.hold(0, 0, function=3)
+    valve = {"address": 0, "raw": [4000, 20_000], "span": [0, 100]}
+    assert connect(slave.device(channels={"u": valve})).write("u", 25) == pytest.approx(25)
+    assert slave.tables[1, 3, 0] == 8000
+
+
+def test_a_late_acknowledgement_does_not_confirm_another_value(slave, connect):
+    """The reply to function 16 holds address and count, but not the value."""
+    held_back = []
+    slave.hold(0, 0, 0, function=3)
+    slave.deliver = lambda request, reply: held_back.append(reply)
+    driver = connect(slave.device(timeout=0.2, channels={"u": {"address": 0, "type": "float32"}}))
+    with pytest.raises(DeviceError, match="no reply"):
+        driver.write("u", 80)
+    wait_for(lambda: held_back)
+    slave.deliver = lambda request, reply: held_back and slave.end.send(held_back.pop())
+    with pytest.raises(DeviceError, match="no reply"):
+        driver.write("u", 0)
 
 
 def test_a_value_that_the_register_cannot_hold_is_not_sent(slave, connect):

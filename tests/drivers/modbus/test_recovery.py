@@ -202,8 +202,8 @@ def suffer_and_recover(seed, kinds):
 
 
 @pytest.mark.parametrize("kinds", [*([kind] for kind in KINDS), KINDS], ids="+".join)
-def test_no_value_strays_and_a_healthy_device_is_read_again(kinds, long):
-    for seed in range(500 if long else 20):
+def test_no_value_strays_and_a_healthy_device_is_read_again(kinds, seeds):
+    for seed in seeds:
         try:
             suffer_and_recover(seed, kinds)
         except AssertionError as error:

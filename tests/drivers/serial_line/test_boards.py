@@ -82,6 +82,15 @@ def test_endless_bytes_are_named_and_then_outlived(board, connect):
     assert next_values(driver) == {"T": 2}
 
 
+def test_a_line_from_before_a_write_is_not_its_read_back(board, connect):
+    board.on_data = lambda data: None
+    driver = listening(board, connect, Q={"key": "Q", "write": "Q {value}"})
+    board.send(b"Q=0\n")
+    wait_for(lambda: "Q" in driver._fresh)  # a read would use the line up
+    driver.write("Q", 0)
+    assert driver.read()["Q"].status == "unread"
+
+
 def test_the_splitter_holds_no_more_than_one_line():
     splitter = LineSplitter()
     for _ in range(1000):

@@ -83,8 +83,8 @@ def suffer_and_recover(seed, kind):
 
 
 @pytest.mark.parametrize("kind", ["lost", "late", "split", "doubled"])
-def test_no_answer_strays_and_a_healthy_board_is_read_again(kind, long):
-    for seed in range(500 if long else 20):
+def test_no_answer_strays_and_a_healthy_board_is_read_again(kind, seeds):
+    for seed in seeds:
         try:
             suffer_and_recover(seed, kind)
         except AssertionError as error:
