@@ -19,6 +19,9 @@ from simulator.rig import SimulatedRig
 from simulator.station import SimulatedDevice, Station
 from simulator.wires import Listener, Terminal, Wire
 
+_FIRST_UNPRIVILEGED_PORT = 1024
+_HARDWARE_PORT = re.compile(r"/dev/(?!shm/)|COM\d+$")
+
 TruthWatcher = Callable[[float, dict[str, float]], object]
 """Called once a period with plant time and the true values."""
 
@@ -108,7 +111,7 @@ class Bench:
         settings: dict[str, str | int]
         if isinstance(endpoint, str) and sys.platform != "win32":
             link = Path(endpoint)
-            if self._anywhere or re.match(r"/dev/(?!shm/)|COM\d+$", endpoint):
+            if self._anywhere or _HARDWARE_PORT.match(endpoint):
                 folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="softsense-"))
                 link = Path(folder, "tty")
             wire, place = Terminal(link), str(link)
@@ -117,7 +120,7 @@ class Bench:
         else:
             host, port = endpoint if isinstance(endpoint, tuple) else ("", 0)
             reached = host if self._listen or is_loopback(host) else "127.0.0.1"
-            elsewhere = self._anywhere or (reached != host and port < 1024)
+            elsewhere = self._anywhere or (reached != host and port < _FIRST_UNPRIVILEGED_PORT)
             wire = Listener(self._listen or reached, 0 if elsewhere else port)
             wire.plug()
             place = f"{wire.host}:{wire.port}"

@@ -15,7 +15,9 @@ from plant_configs.schema.tables import Output, Plant
 from simulator.white_noise import TERMS, integrals, pieces
 
 _LSODA = threading.Lock()  # not re-entrant in every SciPy
-_BESIDE_NOISE = 1e-4  # an error is negligible at this share of what the noise does meanwhile
+_ERROR_PER_NOISE = 1e-4  # an error is negligible at this share of what the noise does meanwhile
+_RTOL, _ATOL = 1e-9, 1e-12  # far below any sensor's noise, as the result serves as the truth
+_MAX_STEPS = 50_000  # in one piece; a plant that needs more is taken to have no solution
 
 
 class Dynamics:
@@ -32,13 +34,13 @@ class Dynamics:
         self._motion = Kernel(function("motion", [vector], [motions]))
 
         self.moving = list(true.motions)
-        """What `carry` may change: the states, and the parameters that have a trend or drift."""
+        """What `propagate` may change: the states, and the parameters with a trend or drift."""
         if true.simulation.drift:
             self.moving += [name for name in true.estimated if name not in true.motions]
         self.places = np.array([self.names.index(name) for name in self.moving], int)
-        self._rate, self._jacobian = self._shaken_rate()
+        self._rate, self._jacobian = self._rate_with_noise()
 
-    def _shaken_rate(self) -> tuple[Kernel, Kernel]:
+    def _rate_with_noise(self) -> tuple[Kernel, Kernel]:
         """(y, time, vector, length, terms) -> the rate of y; and vector -> the plant's Jacobian.
 
         y is `moving` less the integral of the noise, which is smoother and so quicker to solve.
@@ -63,7 +65,7 @@ class Dynamics:
             Kernel(function("jacobian", [vector], [jacobian])),
         )
 
-    def carry(
+    def propagate(
         self, vector: Array, seconds: float, noise: Callable[[float], Array] | None = None
     ) -> Array:
         """`moving` after that time; not finite if there is no solution.
@@ -104,9 +106,9 @@ class Dynamics:
                 rate,
                 start,
                 [0, seconds],
-                rtol=1e-9,
-                atol=1e-12 + _BESIDE_NOISE * seconds * abs(terms).max(axis=1),
-                mxstep=50_000,
+                rtol=_RTOL,
+                atol=_ATOL + _ERROR_PER_NOISE * seconds * abs(terms).max(axis=1),
+                mxstep=_MAX_STEPS,
                 full_output=True,
             )
         solved = info["tcur"][-1] >= seconds

@@ -21,10 +21,12 @@ class Faults:
         for index, event in enumerate(self._events):
             if event.fault not in kinds or event.on not in (None, target) or now < event.at:
                 continue
-            rounds = (now - event.at) // event.every if event.every else 0
-            began = event.at + rounds * (event.every or 0)
+            began = event.at
+            if event.every:
+                began += (now - event.at) // event.every * event.every
             if _strikes_once(event):
-                on, self._struck[index] = self._struck.get(index) != began, began
+                on = self._struck.get(index) != began
+                self._struck[index] = began
             else:
                 on = now - began < (event.duration or math.inf)
             if on:
@@ -37,7 +39,8 @@ class Faults:
             return value
         active = self.active(sensor, SENSOR_FAULTS, now)
         if "drift" in active:
-            value += math.prod(active["drift"]) / self._seconds_per_unit
+            rate, seconds = active["drift"]
+            value += rate * seconds / self._seconds_per_unit
         if "spike" in active:
             value += active["spike"][0]
         if "stuck" in active:

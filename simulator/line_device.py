@@ -1,4 +1,4 @@
-"""A board on a serial line, with the manners of the TCLab firmware."""
+"""A board on a serial line, which behaves like the TCLab firmware."""
 
 import re
 from collections.abc import Iterator

@@ -13,6 +13,8 @@ from simulator.faults import Faults
 from simulator.true_plant import TruePlant
 
 MAX_ROWS = 20_000_000
+_ROUND_OFF = 1e-9  # periods; 0.3 / 0.1 must count as 3
+_ROWS_PER_REPORT = 1000
 
 
 def simulate(
@@ -26,16 +28,19 @@ def simulate(
         raise InputError(f"--seed: expected 0 or more, not {seed}")
     true, faults = TruePlant(dynamics, seed), Faults(plant)
     names = ["time", *plant.inputs, *plant.measurements, *(f"{n}_true" for n in dynamics.truth)]
-    rows = np.empty((math.floor(duration / plant.period + 1e-9) + 1, len(names)))
+    rows = np.empty((math.floor(duration / plant.period + _ROUND_OFF) + 1, len(names)))
     for k in range(len(rows)):
-        true.advance(now := round(k * plant.period, 9))
+        now = round(k * plant.period, 9)
+        true.advance(now)
         readings = [faults.distort(name, y, now) for name, y in true.readings().items()]
-        rows[k] = [now, *map(true.__getitem__, plant.inputs), *readings, *true.truth().values()]
-        if k % 1000 == 0:
+        inputs = [true[name] for name in plant.inputs]
+        rows[k] = [now, *inputs, *readings, *true.truth().values()]
+        if k % _ROWS_PER_REPORT == 0:
             progress(k / len(rows))
     columns = dict(zip(names, rows.T, strict=True))
     for name, sensor in plant.measurements.items():
         if not sensor.every_tick:
-            turn = np.floor(columns["time"] / (sensor.period or np.nan) + 1e-9)
-            columns[name][~(np.diff(turn, prepend=-1) > 0)] = np.nan
+            sample_number = np.floor(columns["time"] / (sensor.period or np.nan) + _ROUND_OFF)
+            is_sampled = np.diff(sample_number, prepend=-1) > 0  # never, with no period
+            columns[name][~is_sampled] = np.nan
     return columns

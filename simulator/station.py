@@ -17,14 +17,15 @@ from simulator.timing import Timing
 from simulator.wires import Wire
 
 SimulatedDevice = Modbus | SerialLine
-_GLANCE = 0.02  # seconds between looks at the scenario and at the order to stop
+_LOOK_EVERY = 0.02  # seconds between looks at the scenario and at the order to stop
 _BATCH = 0.001  # seconds for which bytes are gathered, as a USB adapter does
 _HELD_UP = 0.005  # seconds of oversleeping that show that the computer was busy elsewhere
+_USUAL_NOISE, _MOST_NOISE = 5, 4096  # bytes before a reply
 
 
 @dataclass
 class _Connection:
-    talker: LineBoard | ModbusSlaves
+    responder: LineBoard | ModbusSlaves
     used_at: float
 
 
@@ -39,7 +40,7 @@ class Station:
         self._random = random.Random(0)
         self._looked_at = time.monotonic()
         self._restart(-math.inf)
-        self._talker()  # refuses now what cannot be simulated
+        self._new_responder()  # refuses now what cannot be simulated
 
     def serve(self, stop: threading.Event) -> None:
         """The wire must be plugged in."""
@@ -47,7 +48,7 @@ class Station:
             if self._unplugged():
                 self._wire.unplug()
                 while self._unplugged():
-                    if stop.wait(_GLANCE):
+                    if stop.wait(_LOOK_EVERY):
                         return
                 self._wire.plug()
                 self._restart(-math.inf)
@@ -66,11 +67,11 @@ class Station:
         heard = self._wire.receive(max(wake_at - time.monotonic(), 0))
         looked_before, now = self._looked_at, time.monotonic()
         self._looked_at = now
-        # What the host did is known only to lie between two looks. The doubt is in its favour.
+        # What the host did is known only to lie between two looks. Assume the best.
         if self._wire.was_opened() and self._timing.boot:
             self._restart(looked_before + self._timing.boot)
         self._connections = {
-            peer: self._connections.get(peer) or _Connection(self._talker(), now)
+            peer: self._connections.get(peer) or _Connection(self._new_responder(), now)
             for peer in self._wire.peers()
         }
         self._deliver(now)
@@ -88,7 +89,7 @@ class Station:
     def _next_wake(self) -> float:
         now = self._looked_at
         event = max(self._medium.next_event(), min(now + _BATCH, self._medium.idle_at()))
-        return min(now + _GLANCE, event, self._next_line if self._streams else math.inf)
+        return min(now + _LOOK_EVERY, event, self._next_line if self._streams else math.inf)
 
     def _deliver(self, now: float) -> None:
         for peer, data in self._medium.advance(now):
@@ -102,8 +103,8 @@ class Station:
             return
         assert isinstance(self._medium, SerialMedium)
         for peer, connection in self._connections.items():
-            assert isinstance(connection.talker, LineBoard)
-            line = self._with_faults(*connection.talker.speak())
+            assert isinstance(connection.responder, LineBoard)
+            line = self._with_faults(*connection.responder.speak())
             self._medium.transmit(peer, peer, line.data, now + line.turnaround)
         interval = self._rig.plant.period / self._rig.speed / 2
         self._next_line = max(now + interval, self._medium.idle_at())
@@ -113,7 +114,7 @@ class Station:
             if now - connection.used_at > self._timing.idle_timeout:
                 self._wire.hang_up(peer)
 
-    def _talker(self) -> LineBoard | ModbusSlaves:
+    def _new_responder(self) -> LineBoard | ModbusSlaves:
         if isinstance(self._first, SerialLine):
             return LineBoard(self._rig, self._label, self._first)
         slaves = {label: d for label, d in self._devices.items() if not isinstance(d, SerialLine)}
@@ -124,7 +125,7 @@ class Station:
 
     def _respond(self, peer: Hashable, data: bytes) -> Iterator[Reply]:
         if peer in self._connections:
-            for label, reply in self._connections[peer].talker.hear(data):
+            for label, reply in self._connections[peer].responder.hear(data):
                 yield self._with_faults(label, reply)
 
     def _with_faults(self, label: str, reply: bytes) -> Reply:
@@ -136,6 +137,6 @@ class Station:
             at = 0 if isinstance(self._first, ModbusTcp) else len(reply) - 3
             reply = reply[:at] + bytes([reply[at] ^ 0x80]) + reply[at + 1 :]
         if "noise" in faults:
-            count = min(max(int(faults["noise"] or 5), 1), 4096)
+            count = min(max(int(faults["noise"] or _USUAL_NOISE), 1), _MOST_NOISE)
             reply = bytes(self._random.randrange(128, 256) for _ in range(count)) + reply
         return Reply(label, reply, self._timing.turnaround + max(faults.get("delay", 0.0), 0.0))

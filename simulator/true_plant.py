@@ -14,6 +14,11 @@ from plant_configs.schema.scenario import Signal
 from simulator.dynamics import Dynamics
 from simulator.white_noise import draw
 
+# These three are in periods.
+_SIMULTANEOUS = 1e-6  # times that differ by less differ by round-off
+_SHORTEST_STEP = 1e-9  # too short for the integrator to start on
+_LONGEST_STEP = 1.5  # bounds are applied about once a period, and a whole one is never split
+
 
 class TruePlant:
     """One run of the `[simulation]` table. Time is in seconds from 0."""
@@ -33,13 +38,13 @@ class TruePlant:
             name: entry.noise * (scenario.noise if name in plant.states else scenario.drift)
             for name, entry in moving.items()
         }
-        noise = _root(plant.covariance.process, sizes) / math.sqrt(plant.seconds_per_unit)
+        noise = _noise_factor(plant.covariance.process, sizes) / math.sqrt(plant.seconds_per_unit)
         integrated = np.array([name in plant.integrated_noise for name in moving], bool)[:, None]
         throughout, self._noise_at_end = noise * integrated, noise * ~integrated
         self._white_noise = partial(draw, throughout, self._process) if throughout.any() else None
         self._bounds = np.array([entry.bounds for entry in moving.values()]).reshape(-1, 2).T
         noises = {name: sensor.noise for name, sensor in plant.measurements.items()}
-        self._sensor_noise = _root(plant.covariance.measurements, noises)
+        self._sensor_noise = _noise_factor(plant.covariance.measurements, noises)
         self._fluctuation = np.zeros(len(self._vector))
         for name, parameter in plant.parameters.items():
             self._fluctuation[self._index[name]] = parameter.fluctuation
@@ -64,12 +69,15 @@ class TruePlant:
         while self.time < until:
             changes = [*self._switches.values(), self._events[0].at if self._events else math.inf]
             period = self.plant.period
-            boundary = self._periods * period if self._by_periods else self.time + 1.5 * period
+            if self._by_periods:
+                boundary = self._periods * period
+            else:
+                boundary = self.time + _LONGEST_STEP * period
             end = min(until, boundary, *changes)
             if self.plant.discrete:
-                if end >= boundary - 1e-6 * period:
+                if end >= boundary - _SIMULTANEOUS * period:
                     self._move(period)
-            elif end - self.time > 1e-9 * period:
+            elif end - self.time > _SHORTEST_STEP * period:
                 self._move(end - self.time)
             self.time = end
             self._apply_due()
@@ -86,7 +94,7 @@ class TruePlant:
         return dict(zip(self._dynamics.truth, truth, strict=True))
 
     def _move(self, seconds: float) -> None:
-        moved = self._dynamics.carry(self._vector + self._offset, seconds, self._white_noise)
+        moved = self._dynamics.propagate(self._vector + self._offset, seconds, self._white_noise)
         if not np.isfinite(moved).all():
             raise InputError(
                 f"{self.plant.name}: the simulated plant has no finite solution after "
@@ -98,7 +106,7 @@ class TruePlant:
         self._vector[places] = np.minimum(np.maximum(moved, low), high)
 
     def _apply_due(self) -> None:
-        now = self.time + 1e-6 * self.plant.period
+        now = self.time + _SIMULTANEOUS * self.plant.period
         if self._by_periods and now >= self._periods * self.plant.period:
             self._periods += 1
             self._offset = self._fluctuation * self._process.standard_normal(len(self._offset))
@@ -116,14 +124,13 @@ class TruePlant:
         high = self._signals.random() < 0.5 if first else self[name] == signal.prbs[0]
         self.set(name, signal.prbs[int(high)])
         # On the grid of the period, so that a log holds the inputs exactly.
-        periods = max(
-            round(self._signals.uniform(signal.hold[0], signal.hold[1]) / self.plant.period), 1
-        )
+        hold = self._signals.uniform(signal.hold[0], signal.hold[1])
+        periods = max(round(hold / self.plant.period), 1)
         self._switches[name] = self.time + periods * self.plant.period
 
 
-def _root(block: Covariance | None, sd: dict[str, float]) -> Array:
+def _noise_factor(block: Covariance | None, sd: dict[str, float]) -> Array:
     """What turns independent unit noise into noise of these sizes and correlations."""
-    sizes, directions = np.linalg.eigh(correlation(block, sd))
-    root: Array = (directions * np.sqrt(sizes.clip(0))) @ directions.T
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation(block, sd))
+    root: Array = (eigenvectors * np.sqrt(eigenvalues.clip(0))) @ eigenvectors.T
     return np.asarray(np.diag(list(sd.values())) @ root)

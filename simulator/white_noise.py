@@ -14,8 +14,8 @@ from estimators.model.equations import Symbol
 TERMS = 3
 # A piece is at most this many time constants long. The terms left out then hold under 0.1 % of
 # the variance.
-_REACH = 2.0
-_FORGOTTEN = 5.0  # time constants, after which a mode keeps nothing of the noise before
+_LONGEST_PIECE = 2.0
+_SETTLING = 5.0  # time constants, after which a mode keeps nothing of the noise before
 _MAX_PIECES = 1000
 
 
@@ -35,15 +35,16 @@ def pieces(jacobian: Array, seconds: float) -> list[float]:
     Only the state at its end is looked at, so a fast mode needs short pieces only near the end.
     """
     size = seconds * abs(jacobian).sum(axis=1).max()  # no eigenvalue is larger
-    if size <= _REACH or not math.isfinite(size):
+    if size <= _LONGEST_PIECE or not math.isfinite(size):
         return [seconds]
     modes = np.linalg.eigvals(jacobian)
     lengths: list[float] = []
     to_end = 0.0
     while len(lengths) < _MAX_PIECES:
-        fastest = float(abs(modes[-modes.real * to_end < _FORGOTTEN]).max(initial=0))
-        if fastest * (seconds - to_end) <= _REACH:
+        unsettled = -modes.real * to_end < _SETTLING
+        fastest = float(abs(modes[unsettled]).max(initial=0))
+        if fastest * (seconds - to_end) <= _LONGEST_PIECE:
             break
-        lengths.append(_REACH / fastest)
+        lengths.append(_LONGEST_PIECE / fastest)
         to_end += lengths[-1]
     return [seconds - to_end, *reversed(lengths)]

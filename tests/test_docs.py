@@ -21,7 +21,7 @@ SECTIONS = {
     "Measurements": [schema.Measurement],
     "Outputs": [schema.Output],
     "An alarm": [schema.Limits],
-    "A bias or trend": [schema.Wandering],
+    "A bias or trend": [schema.Disturbance],
     "Estimator": [estimator_settings.EstimatorSettings],
     "Covariance": [estimator_settings.Covariances, estimator_settings.Covariance],
     "Devices": [ModbusRtu, ModbusTcp, SerialLine],

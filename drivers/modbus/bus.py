@@ -16,7 +16,7 @@ from pymodbus.pdu import ModbusPDU
 
 from drivers.interface import DeviceError, Silence
 from drivers.modbus.exchange import Exchange
-from drivers.modbus.frames import READS, Refusal, Request, is_gateway_failure
+from drivers.modbus.frames import EXCEPTION_FLAG, READS, Refusal, Request, is_gateway_failure
 from drivers.modbus.gateway import GatewayQueue
 from drivers.modbus.settings import Modbus, ModbusRtu
 from drivers.transport.arbitration import Turns
@@ -25,6 +25,8 @@ from drivers.transport.round_trip import RoundTrip
 from drivers.transport.timeout_recovery import LONGEST_LAG, Recovery, State
 
 _LONGEST_FRAME = 260  # bytes
+_LATE_READS_KEPT = 8  # a bound on memory while a device is dead
+_BYTES_SHOWN = 12
 _BAD_CHECKSUM = "bad checksum; check termination and shielding"
 
 
@@ -33,7 +35,7 @@ class _Unit:
     """What the bus knows of one device id."""
 
     recovery: Recovery = field(default_factory=Recovery)
-    unanswered_reads: deque[Request] = field(default_factory=lambda: deque(maxlen=8))
+    unanswered_reads: deque[Request] = field(default_factory=lambda: deque(maxlen=_LATE_READS_KEPT))
     unanswered_writes: list[Exchange] = field(default_factory=list)
     problem: str = ""
     missed_at: float = -math.inf
@@ -67,7 +69,7 @@ class ModbusBus:
                 with self._turns.take(), suppress(WireError):
                     self._transport.retrying(lambda: self._probe_if_due(device, pdu))
                 raise
-        if reply[0] & 0x80:
+        if reply[0] & EXCEPTION_FLAG:
             raise Refusal(self._place(device), reply[1])
         return reply[1:]
 
@@ -84,7 +86,8 @@ class ModbusBus:
         self._overheard = b""
         idle = self._transport.now() - unit.finished_at
         exchange = self._ask(device, pdu)
-        if exchange.spoilt or (exchange.replies and not is_gateway_failure(exchange.replies[0])):
+        device_replied = exchange.replies and not is_gateway_failure(exchange.replies[0])
+        if device_replied or exchange.bad_crc:
             unit.recovery.answered()
             return self._own_reply(device, exchange, idle) or self._read(device, pdu)
         unit.problem = self._describe_silence(device, exchange)
@@ -92,18 +95,19 @@ class ModbusBus:
         raise Silence(unit.problem)
 
     def _own_reply(self, device: Modbus, exchange: Exchange, idle: float) -> bytes | None:
-        """Where the first reply may be a stray or a copy of the last, listen for a second.
+        """Where the first reply may be a late one or a copy of the last, listen for a second.
 
         None if only asking again can tell, which cannot happen twice in a row.
         """
         unit, now = self._units[device.id], self._transport.now()
         rtu = isinstance(device, ModbusRtu)
-        window = _window(device, exchange.request)
-        patience = unit.round_trip.patience(window, self._transport.speed)
-        may_be_copy = rtu and idle < patience and exchange.replies[:1] == [unit.last_reply]
-        may_be_stray = unit.recovery.may_stray(exchange.sent) or (rtu and self._transport.resending)
-        if may_be_copy or may_be_stray or exchange.spoilt:
-            exchange.await_second_reply(now + patience)
+        timeout = _reply_timeout(device, exchange.request)
+        copy_window = unit.round_trip.second_reply_window(timeout, self._transport.speed)
+        may_be_copy = rtu and idle < copy_window and exchange.replies[:1] == [unit.last_reply]
+        sent_twice = rtu and self._transport.resending
+        may_be_late = sent_twice or unit.recovery.late_reply_possible(exchange.sent)
+        if may_be_copy or may_be_late or exchange.bad_crc:
+            exchange.await_second_reply(now + copy_window)
         unit.finished_at = self._transport.now()
         replies = exchange.replies
         if not replies:
@@ -114,9 +118,9 @@ class ModbusBus:
             unit.last_reply_to[exchange.request.frame] = unit.last_reply
             if may_be_copy and changed and len(replies) == 1:
                 # Two blocks have come to hold the same values, or else our reply was lost.
-                unit.recovery.may_have_missed(exchange.sent, window)
+                unit.recovery.may_have_missed(exchange.sent, timeout)
                 return None
-        if may_be_copy and not may_be_stray:
+        if may_be_copy and not may_be_late:
             replies = replies[1:] or replies
         if len(set(replies)) > 1:
             raise DeviceError(
@@ -135,7 +139,7 @@ class ModbusBus:
                 self._wait_for_line(device)
             probe = self._send(device, pdu)
             self._await_late_reply(device, probe)
-            deadline = probe.sent + _window(device, probe.request)
+            deadline = probe.sent + _reply_timeout(device, probe.request)
             if probe.request.tcp:
                 probe.await_reply(deadline)
             else:  # the first reply may be the late one, and the probe's own still due
@@ -150,26 +154,28 @@ class ModbusBus:
         while True:
             self._wait_for_line(device)
             exchange = self._ask(device, pdu)
-            forgotten = exchange.sent - LONGEST_LAG * _window(device, exchange.request)
-            unit.unanswered_writes = [w for w in unit.unanswered_writes if w.sent > forgotten]
+            too_old = exchange.sent - LONGEST_LAG * _reply_timeout(device, exchange.request)
+            unit.unanswered_writes = [w for w in unit.unanswered_writes if w.sent > too_old]
             if not exchange.replies:
                 unit.unanswered_writes.append(exchange)
                 unit.missed_at = exchange.sent
                 raise DeviceError(self._describe_silence(device, exchange))
             # Function 16 is acknowledged without its value, so this may be the late answer to
             # another value. One acknowledgement more than were owed settles it.
-            rivals = [w for w in unit.unanswered_writes if w.request.is_rival_of(exchange.request)]
-            if not rivals:
+            confusable = [
+                w for w in unit.unanswered_writes if w.request.has_same_reply_as(exchange.request)
+            ]
+            if not confusable:
                 return exchange.replies[0]
-            unit.unanswered_writes.remove(rivals[0])
+            unit.unanswered_writes.remove(confusable[0])
 
     def _ask(self, device: Modbus, pdu: ModbusPDU) -> Exchange:
         unit = self._units[device.id]
         exchange = self._send(device, pdu)
         served = self._gateway.served_by(unit.recovery, exchange.sent)
-        exchange.await_reply(served + _window(device, exchange.request))
+        exchange.await_reply(served + _reply_timeout(device, exchange.request))
         self._finish(device, exchange)
-        if exchange.replies or exchange.spoilt:
+        if exchange.replies or exchange.bad_crc:
             unit.round_trip.note(unit.finished_at - exchange.sent)
         return exchange
 
@@ -195,7 +201,7 @@ class ModbusBus:
         unit = self._units[device.id]
         unit.missed_at = exchange.sent
         unit.unanswered_reads.append(exchange.request)
-        unit.recovery.missed(exchange.sent, _window(device, exchange.request))
+        unit.recovery.missed(exchange.sent, _reply_timeout(device, exchange.request))
 
     def _wait_for_line(self, device: Modbus) -> None:
         self._transport.wait_to_send(device, self._units[device.id].finished_at, self._overhear)
@@ -219,17 +225,17 @@ class ModbusBus:
         place = self._place(device)
         if exchange.replies:
             return str(Refusal(place, exchange.replies[0][1]))
-        if exchange.spoilt:
+        if exchange.bad_crc:
             return f"{place}: {_BAD_CHECKSUM}"
         settings = "id, baud and parity" if isinstance(device, ModbusRtu) else "id"
         heard = exchange.heard.removeprefix(exchange.request.frame)
-        instead = f", only the bytes {heard[:12].hex(' ')}" if heard else ""
+        instead = f", only the bytes {heard[:_BYTES_SHOWN].hex(' ')}" if heard else ""
         return (
             f"{place}: no reply in {device.timeout:g} s{instead}; check power, wiring, {settings}"
         )
 
 
-def _window(device: Modbus, request: Request) -> float:
+def _reply_timeout(device: Modbus, request: Request) -> float:
     """For how long a reply is due: the time-out, and both frames' time on the wire."""
     if not isinstance(device, ModbusRtu):
         return device.timeout

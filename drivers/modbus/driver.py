@@ -22,7 +22,7 @@ from drivers.scaling import to_number, to_value
 from drivers.transport.connection import WireError
 
 MAX_BLOCK = 125  # registers; the protocol's limit
-_REJOIN_AFTER = 60.0  # a block that was refused and split is tried whole again this often
+_REJOIN_AFTER = 60.0  # seconds; a block that was refused and split is tried whole again this often
 _FIRST_IN_MANUALS = {"input": 30_001, "holding": 40_001}  # how many of them number address 0
 _REQUESTS = {"input": ReadInputRegistersRequest, "holding": ReadHoldingRegistersRequest}
 
@@ -37,21 +37,22 @@ class Block:
     silent_at: int = 0
     """The number of the last poll in which it got no reply."""
 
+    def can_take(self, channel: ModbusChannel) -> bool:
+        touches = channel.table == self.table and channel.address <= self.end
+        return touches and channel.end - self.start <= MAX_BLOCK
+
 
 def plan_blocks(channels: dict[str, ModbusChannel]) -> list[Block]:
     """Join channels that touch. A gap is never read: it may be illegal, or clear on reading."""
     blocks: list[Block] = []
-    for name, c in sorted(channels.items(), key=lambda item: (item[1].table, item[1].address)):
-        last, end = blocks[-1] if blocks else None, c.address + c.size
-        if (
-            last
-            and last.table == c.table
-            and c.address <= last.end
-            and end - last.start <= MAX_BLOCK
-        ):
-            last.end, last.channels[name] = max(last.end, end), c
+    in_order = sorted(channels.items(), key=lambda item: (item[1].table, item[1].address))
+    for name, channel in in_order:
+        if blocks and blocks[-1].can_take(channel):
+            block = blocks[-1]
+            block.end = max(block.end, channel.end)
+            block.channels[name] = channel
         else:
-            blocks.append(Block(c.table, c.address, end, {name: c}))
+            blocks.append(Block(channel.table, channel.address, channel.end, {name: channel}))
     return blocks
 
 
@@ -105,7 +106,8 @@ class ModbusDriver:
         channel = self.device.channels[name]
         number = to_number(channel, value)
         low, high = registers.limits(channel.type)
-        if not low - 0.5 < number < high + 0.5:
+        rounds_into_range = low - 0.5 < number < high + 0.5
+        if not rounds_into_range:
             raise DeviceError(f"{name} = {value:g} is raw {number:g}, too much for {channel.type}")
         words = list(registers.encode(min(max(number, low), high), channel.type, channel.order))
         several = WriteMultipleRegistersRequest(address=channel.address, registers=words)
@@ -130,11 +132,11 @@ class ModbusDriver:
             if illegal and len(block.channels) > 1:
                 block.split_until = time.monotonic() + _REJOIN_AFTER
                 return self._read_singly(block)
-            status = "failed" if illegal else "unread"
-            return dict.fromkeys(block.channels, Reading(status, problem=str(error)))  # type: ignore[arg-type]
+            reading = Reading("failed" if illegal else "unread", problem=str(error))
+            return dict.fromkeys(block.channels, reading)
         return {
-            name: registers.reading(c, words[c.address - block.start :][: c.size])
-            for name, c in block.channels.items()
+            name: registers.reading(channel, registers.words_of(channel, words, block.start))
+            for name, channel in block.channels.items()
         }
 
     def _read_singly(self, block: Block) -> dict[str, Reading]:

@@ -27,11 +27,11 @@ class Exchange:
         self.sent = transport.send(request.frame)
 
     @property
-    def spoilt(self) -> bool:
-        return not self.replies and self.request.is_spoilt_in(self.heard)
+    def bad_crc(self) -> bool:
+        return not self.replies and self.request.has_bad_crc(self.heard)
 
     def await_reply(self, deadline: float) -> None:
-        self._listen(deadline, lambda: bool(self.replies) or self.spoilt)
+        self._listen(deadline, lambda: bool(self.replies) or self.bad_crc)
 
     def await_second_reply(self, deadline: float) -> None:
         try:

@@ -15,7 +15,12 @@ from drivers.interface import DeviceError
 
 _RTU = FramerRTU(DecodePDU(False))
 _TCP = FramerSocket(DecodePDU(False))
-READS = (3, 4)
+READ_HOLDING, READ_INPUT, WRITE_SINGLE, WRITE_MULTIPLE = 3, 4, 6, 16  # function codes
+READS = (READ_HOLDING, READ_INPUT)
+EXCEPTION_FLAG = 0x80  # set in the function code of a reply that refuses
+# Bytes around the PDU: on RTU the unit id before it and a CRC after, on TCP the MBAP header.
+UNIT_SIZE, CRC_SIZE, MBAP_SIZE = 1, 2, 7
+MBAP = struct.Struct(">HHHB")  # transaction, protocol (0), bytes after this field, unit id
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
 NO_PATH, NO_RESPONSE = 10, 11
 _REFUSALS = {
@@ -37,9 +42,13 @@ class Refusal(DeviceError):
         self.code = code
 
 
+def crc_is_valid(frame: bytes) -> bool:
+    return FramerRTU.check_CRC(frame[:-CRC_SIZE], int.from_bytes(frame[-CRC_SIZE:]))
+
+
 def is_gateway_failure(reply: bytes) -> bool:
     """Whether a gateway speaks for a device that did not."""
-    return bool(reply[0] & 0x80) and reply[1] in (NO_PATH, NO_RESPONSE)
+    return bool(reply[0] & EXCEPTION_FLAG) and reply[1] in (NO_PATH, NO_RESPONSE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,31 +66,42 @@ class Request:
         pdu.dev_id, pdu.transaction_id = unit, transaction or 0
         code = pdu.function_code
         if code in READS:
-            answer = bytes([code, 2 * pdu.count]), 2 + 2 * pdu.count
+            byte_count = 2 * pdu.count
+            answer = bytes([code, byte_count]), 2 + byte_count
         else:
-            answer = _RTU.buildFrame(pdu)[1:6], 5  # function, address, and value or count
-        replies = (answer, (bytes([code | 0x80]), 2))
+            repeated = _RTU.buildFrame(pdu)[1:6]  # function, address, and value or count
+            answer = repeated, len(repeated)
+        refusal = bytes([code | EXCEPTION_FLAG]), 2  # and the exception code
+        same_as_answer = code == WRITE_SINGLE
         if transaction is None:
-            shapes = tuple((bytes([unit]) + start, size + 3) for start, size in replies)
-            return cls(_RTU.buildFrame(pdu), shapes, tcp=False, same_as_answer=code == 6)
+            shapes = tuple(
+                (bytes([unit]) + start, UNIT_SIZE + size + CRC_SIZE)
+                for start, size in (answer, refusal)
+            )
+            return cls(_RTU.buildFrame(pdu), shapes, tcp=False, same_as_answer=same_as_answer)
         shapes = tuple(
-            (struct.pack(">HHHB", transaction, 0, size + 1, unit) + start, size + 7)
-            for start, size in replies
+            (MBAP.pack(transaction, 0, UNIT_SIZE + size, unit) + start, MBAP_SIZE + size)
+            for start, size in (answer, refusal)
         )
-        return cls(_TCP.buildFrame(pdu), shapes, tcp=True, same_as_answer=code == 6)
+        return cls(_TCP.buildFrame(pdu), shapes, tcp=True, same_as_answer=same_as_answer)
 
-    def is_rival_of(self, other: "Request") -> bool:
+    def has_same_reply_as(self, other: "Request") -> bool:
         """Whether the two differ, but their answers would not."""
         return self.shapes == other.shapes and self.frame != other.frame
 
     def replies_in(self, heard: bytes) -> tuple[list[bytes], bytes]:
         """The replies, each from its function code on, and the bytes that are not part of one."""
         replies = []
-        while found := [place for shape in self.shapes if (place := self._find(shape, heard))]:
-            begin, end = min(found)
-            replies.append(heard[begin + 7 : end] if self.tcp else heard[begin + 1 : end - 2])
+        while found := self._first_reply(heard):
+            begin, end = found
+            frame = heard[begin:end]
+            replies.append(frame[MBAP_SIZE:] if self.tcp else frame[UNIT_SIZE:-CRC_SIZE])
             heard = heard[:begin] + heard[end:]
         return replies, heard
+
+    def _first_reply(self, heard: bytes) -> tuple[int, int] | None:
+        places = [self._find(shape, heard) for shape in self.shapes]
+        return min(filter(None, places), default=None)
 
     def _find(self, shape: tuple[bytes, int], heard: bytes) -> tuple[int, int] | None:
         """Where the first such frame lies. Echo, noise and other frames are passed over."""
@@ -89,12 +109,12 @@ class Request:
         at = heard.find(start)
         while 0 <= at <= len(heard) - size:
             frame = heard[at : at + size]
-            if self.tcp or FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:])):
+            if self.tcp or crc_is_valid(frame):
                 return at, at + size
             at = heard.find(start, at + 1)
         return None
 
-    def is_spoilt_in(self, heard: bytes) -> bool:
+    def has_bad_crc(self, heard: bytes) -> bool:
         """Given no valid reply: whether just the answer came, but with a wrong checksum."""
         start, size = self.shapes[0]
         if self.frame.startswith(heard):

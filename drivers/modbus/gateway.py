@@ -10,7 +10,9 @@ from drivers.transport.timeout_recovery import Recovery
 
 GATEWAY_TIMEOUT = 1.5  # seconds allowed for each request that it is stuck on
 _LONGEST_QUEUE = 2 * GATEWAY_TIMEOUT  # a lost request and its probe
-_REST_PER_DELAY = 5  # seconds more of rest for the dead device, per second that others waited
+_BACK_OFF_PER_DELAY = (
+    5  # seconds more of back-off for the dead device, per second that others waited
+)
 
 
 class GatewayQueue:
@@ -32,5 +34,5 @@ class GatewayQueue:
 
     def answered(self, device: Recovery, sent: float, now: float) -> None:
         if self._stuck_on and self.served_by(device, sent) > sent:
-            self._stuck_on.rest_longer(_REST_PER_DELAY * (now - sent))
+            self._stuck_on.back_off_longer(_BACK_OFF_PER_DELAY * (now - sent))
         self._stuck_on, self._stuck_until, self._alive = None, -math.inf, True

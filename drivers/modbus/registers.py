@@ -5,7 +5,7 @@ import struct
 from collections.abc import Sequence
 
 from drivers.interface import Reading
-from drivers.modbus.settings import ByteOrder, ModbusChannel, RegisterType
+from drivers.modbus.settings import REGISTER_BITS, ByteOrder, ModbusChannel, RegisterType
 from drivers.scaling import interpret
 
 _FORMATS = {
@@ -23,7 +23,9 @@ _LARGEST_FLOAT = {"float32": 3.4028234663852886e38, "float64": 1.797693134862315
 
 def _arrangement(order: ByteOrder) -> tuple[str, int]:
     """How the bytes of one register are ordered, and the direction in which registers run."""
-    return "<" if order in ("BADC", "DCBA") else ">", -1 if order in ("CDAB", "DCBA") else 1
+    bytes_swapped = order in ("BADC", "DCBA")
+    low_word_first = order in ("CDAB", "DCBA")
+    return ("<" if bytes_swapped else ">"), (-1 if low_word_first else 1)
 
 
 def _big_endian(words: Sequence[int], order: ByteOrder) -> bytes:
@@ -52,7 +54,7 @@ def limits(kind: RegisterType) -> tuple[float, float]:
 
 def missing_words(channel: ModbusChannel) -> list[tuple[int, ...]]:
     """The declared codes as registers. Manuals give one code as 0x8000 or as -32768."""
-    bits = 16 * channel.size
+    bits = REGISTER_BITS * channel.size
     kinds: list[RegisterType] = [channel.type]
     if channel.type not in _LARGEST_FLOAT:
         kinds += [f"int{bits}", f"uint{bits}"]  # type: ignore[list-item]
@@ -61,6 +63,11 @@ def missing_words(channel: ModbusChannel) -> list[tuple[int, ...]]:
         fitting = [kind for kind in kinds if limits(kind)[0] <= code <= limits(kind)[1]]
         words += [encode(code, kind, channel.order) for kind in fitting[:1]]
     return words
+
+
+def words_of(channel: ModbusChannel, block: tuple[int, ...], start: int) -> tuple[int, ...]:
+    """The channel's share of the registers from address `start` on."""
+    return block[channel.address - start : channel.end - start]
 
 
 def reading(channel: ModbusChannel, words: tuple[int, ...]) -> Reading:

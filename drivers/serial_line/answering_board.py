@@ -13,7 +13,7 @@ from drivers.serial_line.line_text import (
     LineSplitter,
     acknowledges,
     find_reading,
-    is_complaint,
+    is_error_reply,
     shows,
     write_command,
 )
@@ -27,15 +27,16 @@ from plant_configs.schema.errors import quoted
 Fits = Callable[[str], bool]
 """Whether a line is the answer that was hoped for."""
 
-_AFTERWORD = 0.2  # seconds to listen on after a line that may not be the board's last word
+_TRAILING_LINE_WAIT = 0.2  # seconds to listen on after a line that may not be the board's last word
 _LONGEST_LAG = 3  # time-outs; a board has its wire to itself, so it is probed at every poll
 _LONGEST_DRAIN = 2.5  # time-outs for which a poll waits for late answers to pass
 _DRAIN_SLICE = 0.02  # seconds of that wait after which a write may have the wire
 _MAX_OTHERS = 20  # lines kept of a board that babbles
+_LATE_ANSWERS_KEPT = 8  # a bound on memory while a board is dead
 
 
 @dataclass(frozen=True)
-class Order:
+class WriteRequest:
     """A write, and the question that reads it back."""
 
     command: str
@@ -50,7 +51,7 @@ class Order:
 class _Answer:
     sent: float
     line: str | None = None
-    """The line that fits, or else the board's complaint."""
+    """The line that fits, or else the board's error reply."""
     echoed: bool = False
     others: deque[str] = field(default_factory=lambda: deque(maxlen=_MAX_OTHERS))
 
@@ -63,8 +64,8 @@ class AnsweringBoard:
         self._turns = Turns()
         self._splitter = LineSplitter()
         self._recovery = Recovery(_LONGEST_LAG)
-        self._unanswered: deque[Fits] = deque(maxlen=8)
-        self._excuses: dict[str, str] = {}  # by command: what the board says in place of a number
+        self._unanswered: deque[Fits] = deque(maxlen=_LATE_ANSWERS_KEPT)
+        self._status_texts: dict[str, str] = {}  # by command: words that stand for its number
         self._missed_at = self._finished_at = -math.inf
         self._echoes = False
         self._round_trip = RoundTrip()
@@ -85,20 +86,20 @@ class AnsweringBoard:
             return answer.line
         with self._turns.take():
             again = self._transport.retrying(partial(self._probe, device, command, fits))
-            only_these_two_missed = self._recovery.misses == self._recovery.owed == 2
+            only_these_two_missed = self._recovery.misses == self._recovery.outstanding == 2
             if answer.others and again.others == answer.others and only_these_two_missed:
                 # The same words twice are the board's answer, not the start of a late one.
                 self._recovery = Recovery(_LONGEST_LAG)
                 if len(answer.others) == 1:
-                    self._excuses[command] = answer.others[0]
+                    self._status_texts[command] = answer.others[0]
                 return answer.others[-1]
         raise self._silence(device, command, answer)
 
-    def tell(self, device: SerialLine, order: Order) -> None:
+    def write(self, device: SerialLine, request: WriteRequest) -> None:
         """Goes out whatever the board's state. Raises DeviceError unless acknowledged."""
         with self._turns.take(urgent=True):
             self._transport.hang_up_if_silent(self._missed_at)
-            self._transport.retrying(partial(self._tell, device, order))
+            self._transport.retrying(partial(self._write, device, request))
 
     def close(self) -> None:
         with self._turns.take(urgent=True):
@@ -130,35 +131,37 @@ class AnsweringBoard:
         self._await_late_answer(device, fits, self._transport.now())
         return self._exchange(device, command, fits, writing=writing)
 
-    def _tell(self, device: SerialLine, order: Order) -> None:
+    def _write(self, device: SerialLine, request: WriteRequest) -> None:
         trusted = self._wait_for_line(device) is State.TRUSTED
         exchange = self._exchange if trusted else self._probe
-        # A late answer may pass for the acknowledgement. One more than are owed settles it.
-        owed = 0 if trusted else min(self._recovery.owed, _LONGEST_LAG)
-        for _ in range(owed + 1):
-            answer = exchange(device, order.command, order.acknowledged, writing=True)
-            if answer.line is not None and not order.acknowledged(answer.line):
-                raise self._refusal(order, answer.line)
-            if answer.line is None and not answer.echoed and not answer.others:
+        # A late answer may pass for the acknowledgement. One more than are outstanding settles it.
+        outstanding = 0 if trusted else min(self._recovery.outstanding, _LONGEST_LAG)
+        for _ in range(outstanding + 1):
+            answer = exchange(device, request.command, request.acknowledged, writing=True)
+            if answer.line is not None and not request.acknowledged(answer.line):
+                raise self._refusal(request, answer.line)
+            heard_nothing = answer.line is None and not answer.echoed and not answer.others
+            if heard_nothing:
                 if trusted:
-                    self._await_late_answer(device, order.acknowledged, answer.sent)
-                raise self._silence(device, order.command, answer)
+                    self._await_late_answer(device, request.acknowledged, answer.sent)
+                raise self._silence(device, request.command, answer)
         # Where questions are echoed too, the echo may be the adapter's and the board dead.
-        by_echo = not answer.others and not self._echoes and order.acknowledged(order.command)
-        if answer.line is None and not by_echo:
-            self._read_back(device, order, answer)
+        only_the_board_echoed = not answer.others and not self._echoes
+        acknowledged_by_echo = only_the_board_echoed and request.acknowledged(request.command)
+        if answer.line is None and not acknowledged_by_echo:
+            self._read_back(device, request, answer)
 
-    def _read_back(self, device: SerialLine, order: Order, answer: _Answer) -> None:
+    def _read_back(self, device: SerialLine, request: WriteRequest, answer: _Answer) -> None:
         """For a board that has said neither yes nor no."""
         self._wait_for_line(device)
-        check = self._exchange(device, order.question, order.answered)
+        check = self._exchange(device, request.question, request.answered)
         if check.line is None:
-            self._await_late_answer(device, order.answered, check.sent)
-            raise self._silence(device, order.question, check)
+            self._await_late_answer(device, request.answered, check.sent)
+            raise self._silence(device, request.question, check)
         # That line may have been the last word on the write, with the answer still to come.
-        self._linger(max(self._afterword, self._transport.now() - check.sent))
-        if not order.shown(check.line):
-            raise self._refusal(order, answer.others[-1] if answer.others else check.line)
+        self._listen_on(max(self._trailing_line_wait, self._transport.now() - check.sent))
+        if not request.shown(check.line):
+            raise self._refusal(request, answer.others[-1] if answer.others else check.line)
 
     def _exchange(
         self, device: SerialLine, command: str, fits: Fits, *, writing: bool = False
@@ -166,12 +169,16 @@ class AnsweringBoard:
         answer = _Answer(self._transport.send((command + device.newline).encode()))
         try:
             self._listen(command, fits, answer, answer.sent + device.timeout, writing)
-            patience = self._round_trip.patience(device.timeout, self._transport.speed)
-            follows_closely = answer.sent - self._finished_at < patience
+            copy_window = self._round_trip.second_reply_window(
+                device.timeout, self._transport.speed
+            )
+            follows_closely = answer.sent - self._finished_at < copy_window
             if answer.line is not None:
                 self._round_trip.note(self._transport.now() - answer.sent)
                 if answer.line == self._last_line and follows_closely:  # it may be a copy
-                    self._listen(command, fits, answer, self._transport.now() + patience, writing)
+                    self._listen(
+                        command, fits, answer, self._transport.now() + copy_window, writing
+                    )
                 self._last_line = answer.line
         except WireError:
             if answer.line is None and not answer.echoed:  # some hang up after each answer
@@ -179,10 +186,10 @@ class AnsweringBoard:
         self._echoes |= answer.echoed and not writing
         self._finished_at = self._transport.now()
         if self._transport.resending:  # the first one may have got through, and be answered too
-            self._linger(self._afterword)
+            self._listen_on(self._trailing_line_wait)
         return answer
 
-    def _linger(self, seconds: float) -> None:
+    def _listen_on(self, seconds: float) -> None:
         with suppress(WireError):
             for data in self._transport.listen(self._transport.now() + seconds):
                 self._overhear(data)
@@ -196,23 +203,23 @@ class AnsweringBoard:
             looked_last = left <= 0  # it may be this process that was held up, not the board
             data = self._transport.drain() if looked_last else self._transport.receive(left)
             for line in self._overhear(data, echo=command):
-                soon = min(timeout_at, self._transport.now() + self._afterword)
+                soon = min(timeout_at, self._transport.now() + self._trailing_line_wait)
                 if line == command.strip():
                     answer.echoed = True
                 elif fits(line):
                     answer.line = line
-                    self._excuses.pop(command, None)
+                    self._status_texts.pop(command, None)
                     return
-                elif is_complaint(line) or line == self._excuses.get(command):
+                elif is_error_reply(line) or line == self._status_texts.get(command):
                     answer.line, deadline = line, soon
                 else:
                     answer.others.append(line)
-                if writing:  # any line may be all that a write gets, but a complaint may follow
+                if writing:  # any line may be all that a write gets, but an error may follow
                     deadline = soon
 
     @property
-    def _afterword(self) -> float:
-        return _AFTERWORD / self._transport.speed
+    def _trailing_line_wait(self) -> float:
+        return _TRAILING_LINE_WAIT / self._transport.speed
 
     def _wait_for_line(self, device: SerialLine) -> State:
         self._transport.wait_to_send(device, self._finished_at, self._overhear)
@@ -230,14 +237,14 @@ class AnsweringBoard:
     def _overhear(self, data: bytes, echo: str = "") -> list[str]:
         lines = self._splitter.feed(data)
         for line in lines:
-            says_no = is_complaint(line) or line in self._excuses.values()
+            says_no = is_error_reply(line) or line in self._status_texts.values()
             if line != echo and (says_no or any(fits(line) for fits in self._unanswered)):
                 self._recovery.overheard(self._transport.now())
         return lines
 
-    def _refusal(self, order: Order, words: str) -> DeviceError:
+    def _refusal(self, request: WriteRequest, words: str) -> DeviceError:
         return DeviceError(
-            f"{self._transport.name}: {order.command!r} was refused: {quoted(words, 200)}"
+            f"{self._transport.name}: {request.command!r} was refused: {quoted(words, 200)}"
         )
 
     def _silence(self, device: SerialLine, command: str, answer: _Answer) -> Silence:
@@ -277,14 +284,14 @@ class AskingDriver:
     def write(self, name: str, value: float) -> float:
         channel = self._device.channels[name]
         number = to_number(channel, value)
-        order = Order(
+        request = WriteRequest(
             command=write_command(channel, number),
             acknowledged=partial(acknowledges, channel, number),
             question=channel.ask or "",
             answered=partial(_holds_any, {name: channel}),
             shown=partial(shows, channel, number),
         )
-        self._board.tell(self._device, order)
+        self._board.write(self._device, request)
         return value
 
 

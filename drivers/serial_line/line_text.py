@@ -9,18 +9,19 @@ from drivers.serial_line.settings import LineChannel
 
 MAX_LINE = 1024
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf|ovf))"
-_COMPLAINT = re.compile(
+# "no error" and "error: 0" are no errors, and "ok: false" is no acknowledgement.
+_ERROR_WORDS = re.compile(
     r"^\?|^E-?\d+\b|(?<![a-z])(?<!no )(?:err(?:or)?|fail(?:ed|ure)?|fault|nac?k|nok|not|cannot"
     r"|invalid|illegal|unknown|denied|refused|rejected|ignored|busy|locked|interlock|ovld|overload)"
     r'(?![a-z])(?!"?\s*[=:]\s*(?:0|false|null|none)\s*(?:[,;}]|$))',
     re.IGNORECASE,
 )
-_CONSENT = re.compile(
+_ACKNOWLEDGEMENT_WORDS = re.compile(
     r'\x06|(?<![a-z])(?:ok|okay|ack|done|success|accepted)(?![a-z])(?!"?\s*[=:]\s*false)',
     re.IGNORECASE,
 )
 _DECIMAL = re.compile(r"(?<![\w.])[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?")
-_OUTPUT_STEP = Decimal("0.01")  # of the value
+_OUTPUT_STEP = Decimal("0.01")  # of the value; a board's PWM or DAC may be that coarse
 
 
 class LineSplitter:
@@ -62,14 +63,19 @@ def _find_number(channel: LineChannel, line: str) -> str:
         text = "".join(fields(line)[channel.column : channel.column + 1])
     elif channel.key is not None:
         key = re.escape(channel.key)
-        # A decimal comma, or a byte spoilt inside the number, must not pass for its end.
+        # A decimal comma, or a byte corrupted inside the number, must not pass for its end.
         pair = rf'(?<![\w.])"?{key}"?\s*[=:]\s*({_NUMBER})(?![\d.\ufffd]|,\d|[^\s,;]*\d)'
-        text = found[1] if (found := re.search(pair, line)) else ""
+        text = _first_group(pair, line)
     elif channel.pattern is not None:
-        text = (found[1] or "") if (found := re.search(channel.pattern, line)) else ""
+        text = _first_group(channel.pattern, line)
     else:
         text = line
     return text.strip() if re.fullmatch(_NUMBER, text.strip(), re.ASCII) else ""
+
+
+def _first_group(pattern: str, line: str) -> str:
+    found = re.search(pattern, line)
+    return (found[1] or "") if found else ""
 
 
 def write_command(channel: LineChannel, number: float) -> str:
@@ -77,21 +83,23 @@ def write_command(channel: LineChannel, number: float) -> str:
     return (channel.write or "").replace("{value}", f"{number:.6f}".rstrip("0").rstrip("."))
 
 
-def is_complaint(line: str) -> bool:
+def is_error_reply(line: str) -> bool:
     """Whether a board says that it could not do as it was told."""
-    return bool(_COMPLAINT.search(line))
+    return bool(_ERROR_WORDS.search(line))
 
 
 def acknowledges(channel: LineChannel, number: float, line: str) -> bool:
     """Whether the line confirms that `number` was written: by a word, or by repeating it."""
     if channel.acknowledge is not None:
         return re.match(channel.acknowledge, line) is not None
-    if is_complaint(line):
+    if is_error_reply(line):
         return False
     # Leave out the command's own text, which may hold the number of the output.
     before_value = (channel.write or "").partition("{value}")[0]
     repeated = _DECIMAL.findall(line.removeprefix(before_value))
-    return bool(_CONSENT.search(line)) or any(_agrees(text, number) for text in repeated)
+    return bool(_ACKNOWLEDGEMENT_WORDS.search(line)) or any(
+        _agrees(text, number) for text in repeated
+    )
 
 
 def shows(channel: LineChannel, number: float, line: str) -> bool:

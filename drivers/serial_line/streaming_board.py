@@ -69,7 +69,7 @@ class StreamingBoard:
                 self._thread = threading.Thread(target=self._listen, args=[device], daemon=True)
                 self._thread.start()
 
-    def tell(self, device: SerialLine, command: str) -> None:
+    def write(self, device: SerialLine, command: str) -> None:
         def send() -> None:
             self._hear(self._transport.drain())  # finds out if the other end has hung up
             self._transport.open()
@@ -126,29 +126,31 @@ class StreamingDriver:
         self._fresh: dict[str, Reading] = {}
         self._skipped = ""
         self._layout = (0.0, 0)  # of the last line: when its port was opened, and its fields
-        self._patience = device.startup + device.timeout  # for the first read alone
+        self._first_read_timeout = device.startup + device.timeout
         board.subscribe(self._hear)
 
     def read(self) -> dict[str, Reading]:
         self._board.start(self._device)
         channels = self._device.channels
         with self._news:
-            self._news.wait_for(lambda: len(self._fresh) == len(channels), self._patience)
-            fresh, self._fresh, self._patience = self._fresh, {}, 0.0
+            self._news.wait_for(lambda: len(self._fresh) == len(channels), self._first_read_timeout)
+            self._first_read_timeout = 0.0  # later reads take what is there
+            fresh, self._fresh = self._fresh, {}
             instead = f", only {quoted(self._skipped)}" if self._skipped else ""
         problem = self._board.problem or f"{self._board.name}: no new reading{instead}"
         return dict.fromkeys(channels, Reading("unread", problem=problem)) | fresh
 
     def write(self, name: str, value: float) -> float:
         channel = self._device.channels[name]
-        self._board.tell(self._device, write_command(channel, to_number(channel, value)))
+        self._board.write(self._device, write_command(channel, to_number(channel, value)))
         with self._news:
             self._fresh.pop(name, None)  # what is read back must have come after the write
         return value
 
     def _hear(self, line: str) -> None:
         channels = self._device.channels
-        found = {name: r for name, c in channels.items() if (r := find_reading(c, line))}
+        readings = {name: find_reading(channel, line) for name, channel in channels.items()}
+        found = {name: reading for name, reading in readings.items() if reading}
         by_place = {name for name in found if not (channels[name].key or channels[name].pattern)}
         if by_place:
             # A line that lost its start or a separator has its numbers in the wrong places.

@@ -60,7 +60,8 @@ class Transport:
 
     def retrying(self, attempt: Callable[[], Result]) -> Result:
         """Try once more if the stream that was open turns out dead, as idle connections do."""
-        was_open, began, self.resending = self._stream is not None, self.now(), False
+        was_open, began = self._stream is not None, self.now()
+        self.resending = False
         try:
             return attempt()
         except WireError:
@@ -89,7 +90,11 @@ class Transport:
         gap = 0.0
         if isinstance(device, SerialDevice):
             gap = max(_GAP_CHARACTERS * CHARACTER_BITS / device.baud, _SHORTEST_GAP) / self.speed
-        while (left := min(max(earliest, self.heard_at + gap), latest) - self.now()) > 0:
+        while True:
+            line_free_at = max(earliest, self.heard_at + gap)
+            left = min(line_free_at, latest) - self.now()
+            if left <= 0:
+                return
             overhear(self.receive(left))
 
     def send(self, data: bytes) -> float:

@@ -12,6 +12,6 @@ class RoundTrip:
     def note(self, seconds: float) -> None:
         self._seconds = max(seconds, _DECAY * self._seconds)
 
-    def patience(self, timeout: float, speed: float) -> float:
+    def second_reply_window(self, timeout: float, speed: float) -> float:
         """If a reply was a copy or another request's, the right one follows within this time."""
         return min(_MARGIN * max(self._seconds, _SHORTEST / speed), timeout)

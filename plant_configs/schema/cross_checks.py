@@ -33,7 +33,8 @@ def checked(written: Plant) -> Plant:
         cause = f"helpers depend on each other ({' -> '.join(cycle)}); break the cycle"
         raise KeyProblem(f"helpers.{cycle[0]}", cause) from None
     try:
-        _check_sizes(plant := expand(written))
+        plant = expand(written)
+        _check_sizes(plant)
         _check_scenario(simulated(plant)[0])
     except KeyProblem:
         raise
@@ -83,10 +84,9 @@ def _check_definitions(plant: Plant) -> None:
     for name, output in plant.outputs.items():
         known = plant.estimated | plant.inputs
         _require_known(f"outputs.{name}.valid", "state, sensor or input", output.valid, known)
-    if plant.estimator.kind == "mhe" and plant.estimator.horizon > (
-        most := MAX_PATH // len(plant.estimated) - 1
-    ):
-        raise KeyProblem("estimator.horizon", f"with so many states it may be at most {most}")
+    longest = MAX_PATH // len(plant.estimated) - 1
+    if plant.estimator.kind == "mhe" and plant.estimator.horizon > longest:
+        raise KeyProblem("estimator.horizon", f"with so many states it may be at most {longest}")
     point = plant.estimator.operating_point
     _require_known("estimator.operating_point", "name", point, plant.estimated | plant.inputs)
 
@@ -106,9 +106,11 @@ def _check_equations(plant: Plant) -> None:
     # An output may be undefined at times (a yield with no feed), the model may not.
     needed = {name for key, e in model.items() if key not in helpers for name in e.names}
     for name in reversed(plant.helper_order):
-        needed |= plant.helpers[name].names if name in needed else set()
+        if name in needed:
+            needed |= plant.helpers[name].names
     for key, expression in model.items():
-        if (name := key.removeprefix("helpers.")) in needed or key not in helpers:
+        name = key.removeprefix("helpers.")
+        if name in needed or key not in helpers:
             scope[name] = _start_value(key, expression, scope)
 
 

@@ -10,6 +10,8 @@ from plant_configs.schema.value_types import Number, OrFalse, Positive, Table
 Kind = Literal["ekf", "ukf", "mhe", "kf", "luenberger", "open-loop"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
+_ROUND_OFF = 1e-9  # allowed in a correlation matrix, which a file gives to finitely many digits
+
 
 def _pole(value: object) -> str:
     """Kept as text, as TOML has no complex numbers."""
@@ -102,9 +104,9 @@ class Covariance(Table):
         if np.diag(self.matrix).min() < 0:
             raise KeyProblem("matrix", "has a negative variance on its diagonal")
         correlation = np.array(self.correlation)
-        if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-9):
+        if not np.allclose(correlation, correlation.T, rtol=0, atol=_ROUND_OFF):
             raise KeyProblem("matrix", "is not symmetric")
-        if np.linalg.eigvalsh(correlation)[0] < -1e-9:
+        if np.linalg.eigvalsh(correlation)[0] < -_ROUND_OFF:
             raise KeyProblem("matrix", "is not positive semidefinite; give it with more digits")
         return self
 

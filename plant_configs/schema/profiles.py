@@ -10,7 +10,8 @@ from plant_configs.schema.errors import KeyProblem, unknown
 from plant_configs.schema.expressions import Expression, parse
 from plant_configs.schema.tables import Plant, State
 
-MAX_STATES = 2000  # in the simulator; `references` has the filter's limit
+MAX_STATES = 2000  # in the simulator; `cross_checks` has the filter's limit
+_AT_CENTRE = 1e-9  # cells; a position this near a cell's centre needs no interpolation
 _AT = re.compile(r"\bat\s*\(\s*(\w+)\s*,([^()]*)\)")
 T = TypeVar("T")
 
@@ -24,13 +25,13 @@ def in_cells(plant: Plant, cells: int) -> Plant:
     profiles = profile_names(plant)
     if len(profiles) * cells > MAX_STATES:
         raise KeyProblem("cells", f"{cells} of them make over {MAX_STATES} states")
-    spread = list(profiles)
+    distributed = list(profiles)
     for name in plant.helper_order:
-        if parse(_AT.sub("0", plant.helpers[name].text)).names.intersection(spread):
-            spread.append(name)
-    grid = _Grid(spread, cells)
+        if parse(_AT.sub("0", plant.helpers[name].text)).names.intersection(distributed):
+            distributed.append(name)
+    grid = _Grid(distributed, cells)
     taken = plant.initial_values().keys() | plant.helpers.keys()
-    for name in taken.intersection(grid.each(dict.fromkeys(spread))):
+    for name in taken.intersection(grid.each(dict.fromkeys(distributed))):
         raise KeyProblem("cells", f"{name!r} is also the name of a cell; rename it")
 
     states, helpers = {}, {}
@@ -71,11 +72,11 @@ def cell_means(plant: Plant, coarse: int, fine: int) -> dict[str, Expression]:
 
 
 class _Grid:
-    def __init__(self, spread: list[str], cells: int) -> None:
-        self._spread, self._cells = spread, cells
+    def __init__(self, distributed: list[str], cells: int) -> None:
+        self._distributed, self._cells = distributed, cells
 
     def cells_of(self, name: str) -> dict[str, int | None]:
-        if name not in self._spread:
+        if name not in self._distributed:
             return {name: None}
         return {f"{name}_{i}": i for i in range(1, self._cells + 1)}
 
@@ -88,9 +89,11 @@ class _Grid:
             expression = parse(_AT.sub(lambda found: self._at(key, found), expression.text))
         if re.search(r"\bat\s*\(", expression.text):
             raise KeyProblem(key, "write at(PROFILE, POSITION) with no further brackets")
-        for name in expression.names.intersection(self._spread) if cell is None else ():
+        profiles = expression.names.intersection(self._distributed)
+        if profiles and cell is None:
+            name = min(profiles)
             raise KeyProblem(key, f"{name} is a profile; say where, as in at({name}, 1.0)")
-        return expression.substituted({name: f"{name}_{cell}" for name in self._spread})
+        return expression.substituted({name: f"{name}_{cell}" for name in self._distributed})
 
     def state(self, name: str, state: State, i: int | None) -> State:
         key = f"states.{name}"
@@ -113,13 +116,13 @@ class _Grid:
     def _at(self, key: str, found: re.Match[str]) -> str:
         """Straight between the centres of the cells, and level beyond the outer ones."""
         name = found[1]
-        if name not in self._spread:
-            raise KeyProblem(key, unknown("profile", name, self._spread))
-        position = min(
-            max(float(ast.literal_eval(found[2].strip(" ,\n\t"))) * self._cells + 0.5, 1),
-            self._cells,
-        )
+        if name not in self._distributed:
+            raise KeyProblem(key, unknown("profile", name, self._distributed))
+        along = float(ast.literal_eval(found[2].strip(" ,\n\t")))
+        position = along * self._cells + 0.5  # the centre of cell i is at i
+        position = min(max(position, 1), self._cells)
         i = math.floor(position)
-        if (share := position - i) < 1e-9:
+        share = position - i
+        if share < _AT_CENTRE:
             return f"{name}_{i}"
         return f"({1 - share!r}*{name}_{i} + {share!r}*{name}_{i + 1})"

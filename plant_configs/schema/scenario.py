@@ -8,10 +8,10 @@ from plant_configs.schema.devices import Seconds
 from plant_configs.schema.errors import KeyProblem
 from plant_configs.schema.value_types import (
     Interval,
+    NonNegative,
     Number,
     Pair,
     Positive,
-    Spread,
     Table,
     shorthand,
 )
@@ -41,7 +41,7 @@ class Signal(Table):
 class Event(Table):
     """At `at` seconds, change the plant or start a fault."""
 
-    at: Spread
+    at: NonNegative
     set: dict[str, Number] = {}
     fault: Fault | None = None
     on: str | None = None
@@ -68,9 +68,9 @@ class Scenario(Table):
     inputs: dict[str, Annotated[Signal, shorthand("value")]] = {}
     cells: Annotated[int, Field(ge=1, le=1000)] | None = None
     noise: bool = True
-    """Whether the states really stray as their `noise` says."""
+    """Whether the true states get their process `noise`."""
     drift: bool = False
-    """Whether the estimated parameters really wander as their `drift` says."""
+    """Whether the true values of estimated parameters take a random walk of size `drift`."""
     turnaround: Seconds | None = None
     boot: Seconds | None = None
     idle_timeout: Positive = 10.0

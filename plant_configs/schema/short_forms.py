@@ -9,10 +9,10 @@ from typing import Any
 from plant_configs.schema.errors import KeyProblem, unknown
 from plant_configs.schema.expressions import Expression, parse
 from plant_configs.schema.profiles import cell_means, in_cells
-from plant_configs.schema.tables import Parameter, Plant, ReadingState, Wandering
+from plant_configs.schema.tables import Disturbance, Parameter, Plant, ReadingState
 
-# A state that is only a reading doubts its past this many times more than its sensor.
-_FORGETFULNESS = 1e7
+# A state that is only a reading has so wide a prior, in sensor sds, that it equals the reading.
+_DIFFUSE_PRIOR = 1e7
 
 
 def expand(written: Plant, cells: int | None = None) -> Plant:
@@ -25,7 +25,8 @@ def simulated(plant: Plant) -> tuple[Plant, dict[str, Expression]]:
     """The plant that the simulator plays; and in its terms, the truth of what `plant` publishes."""
     truth = {name: parse(name) for name in plant.estimated}
     true = plant
-    if (cells := plant.simulation.cells or plant.cells) != plant.cells:
+    cells = plant.simulation.cells or plant.cells
+    if cells != plant.cells:
         true = expand(plant.written, cells)
         truth |= cell_means(plant.written, plant.cells, cells)
     return true, truth | {name: output.equals for name, output in true.outputs.items()}
@@ -35,10 +36,10 @@ def _with_disturbances(plant: Plant) -> Plant:
     """A trend or a bias is one more estimated parameter."""
     parameters = dict(plant.parameters)
 
-    def add(key: str, name: str, wandering: Wandering, unit: str, about: str) -> str:
+    def add(key: str, name: str, disturbance: Disturbance, unit: str, about: str) -> str:
         if name in parameters or name in plant.states:
             raise KeyProblem(key, f"needs the name {name!r}, which is taken; rename that")
-        parameters[name] = Parameter(**dict(wandering), estimate=True, unit=unit, about=about)
+        parameters[name] = Parameter(**dict(disturbance), estimate=True, unit=unit, about=about)
         return name
 
     for name, parameter in plant.parameters.items():
@@ -85,7 +86,10 @@ def _with_covariances(plant: Plant) -> Plant:
         | dict.fromkeys(plant.states, ("states", "noise")),
     }
     for kind, known in owners.items():
-        for name, sd in (block.sd if (block := getattr(plant.covariance, kind)) else {}).items():
+        covariance = getattr(plant.covariance, kind)
+        if covariance is None:
+            continue
+        for name, sd in covariance.sd.items():
             if name not in known:
                 raise KeyProblem(f"covariance.{kind}.names", unknown("name", name, known))
             table, key = known[name]
@@ -100,19 +104,17 @@ def _with_covariances(plant: Plant) -> Plant:
 def _with_readings(plant: Plant) -> Plant:
     """A sensor that stands for nothing in the model, but is used, becomes a state with no past."""
     used = [*plant.helpers.values(), *(output.equals for output in plant.outputs.values())]
-    loose = {name for each in used for name in each.names} - {
-        *plant.initial_values(),
-        *plant.helpers,
-    }
+    defined = {*plant.initial_values(), *plant.helpers}
+    undefined = {name for expression in used for name in expression.names} - defined
     states = dict(plant.states)
     for name, sensor in plant.measurements.items():
-        if name in loose and sensor.equals is None:
-            doubt = _FORGETFULNESS * sensor.noise
+        if name in undefined and sensor.equals is None:
+            prior_sd = _DIFFUSE_PRIOR * sensor.noise
             states[name] = ReadingState.model_construct(
                 **{"next": parse(name)} if plant.discrete else {"rate": parse("0")},  # type: ignore[arg-type]
                 initial=sensor.clip(1.0),
-                sd=doubt,
-                noise=doubt / math.sqrt(plant.period / plant.seconds_per_unit),
+                sd=prior_sd,
+                noise=prior_sd / math.sqrt(plant.period / plant.seconds_per_unit),
                 unit=sensor.unit,
                 about=sensor.about,
             )

@@ -18,11 +18,11 @@ from plant_configs.schema.value_types import (
     Interval,
     Label,
     Name,
+    NonNegative,
     Number,
     OrFalse,
     Positive,
     Quantity,
-    Spread,
     Table,
     Text,
     shorthand,
@@ -46,21 +46,21 @@ class Limits(Table):
         return self
 
 
-class Wandering(Table):
+class Disturbance(Table):
     """A bias or a trend, to be estimated."""
 
     value: Number = 0.0
     sd: Positive
-    drift: Spread = 0.0
+    drift: NonNegative = 0.0
 
 
 class Parameter(Quantity):
     value: Number
-    sd: Spread | None = None
+    sd: NonNegative | None = None
     estimate: bool = False
-    drift: Spread = 0.0
-    trend: Wandering | None = None
-    fluctuation: Spread = 0.0
+    drift: NonNegative = 0.0
+    trend: Disturbance | None = None
+    fluctuation: NonNegative = 0.0
     alarm: Limits = Limits()
 
     @property
@@ -81,7 +81,7 @@ class Parameter(Quantity):
 
 class Input(Quantity):
     nominal: Number | None = None
-    bias: Wandering | None = None
+    bias: Disturbance | None = None
 
     @property
     def initial(self) -> float:
@@ -98,8 +98,8 @@ class State(Quantity):
     rate: Formula | None = None
     next: Formula | None = None
     initial: Number
-    sd: Spread | None = None
-    noise: Spread = 0.0
+    sd: NonNegative | None = None
+    noise: NonNegative = 0.0
     velocity: Formula | None = None
     inflow: Formula | None = None
     alarm: Limits = Limits()
@@ -131,7 +131,7 @@ class ReadingState(State):
 
 
 def initial_sd(quantity: State | Parameter) -> float:
-    """Left unsaid, the doubt is half of the value, or 1 around zero."""
+    """By default, half of the value, or 1 around zero."""
     return (abs(quantity.initial) / 2 or 1.0) if quantity.sd is None else quantity.sd
 
 
@@ -139,7 +139,7 @@ class Measurement(Quantity):
     equals: Formula | None = None
     noise: Positive = 0.0
     """Left out, it must come from `[covariance.measurements]`."""
-    bias: Wandering | None = None
+    bias: Disturbance | None = None
     period: Positive | None = None
     manual: bool = False
     stuck_after: OrFalse[Annotated[int, Field(ge=2, le=10**9)]] = 30
@@ -158,7 +158,7 @@ class Output(Table):
     equals: Formula
     unit: Text = ""
     about: Text = ""
-    noise: Spread = 0.0
+    noise: NonNegative = 0.0
     valid: dict[str, Interval[Number]] = {}
     alarm: Limits = Limits()
 

@@ -29,7 +29,7 @@ def test_the_noise_of_one_period_has_the_covariance_of_the_lyapunov_equation(A):
     def end(numbers):
         pieces = iter(numbers.reshape(-1, 2, TERMS))
         at_rest = np.zeros(len(dynamics.names))
-        return dynamics.carry(at_rest, 1.0, lambda seconds: root @ next(pieces) / seconds**0.5)
+        return dynamics.propagate(at_rest, 1.0, lambda seconds: root @ next(pieces) / seconds**0.5)
 
     ends = np.array([end(numbers) for numbers in np.eye(20 * 2 * TERMS)])
     settled, Phi = solve_continuous_lyapunov(A, -W), expm(np.array(A))
