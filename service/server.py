@@ -25,7 +25,7 @@ from service.loop.safe_values.owed_records import OwedRecords
 from service.settings import Settings
 from service.supervisor import Supervisor
 
-MAX_RIGS = 200
+MAX_RIGS = 200  # each has a thread and an open journal in the one loop process
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +49,7 @@ class Service:
             import_from_journals(OwedRecords(settings.data_dir))
             self.token = load_token(settings)
             listener = cleanup.enter_context(_listen(settings))
-            host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
-            self.url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+            self.url = _url(settings.host, port=listener.getsockname()[1])
             self._supervisor = Supervisor(self._plants, settings)
             self.rigs = self._supervisor.rigs
             self._writer = (
@@ -110,6 +109,13 @@ def _claim_folder(folder: Path) -> FileLock:
             kind,
         )
     return lock
+
+
+def _url(listening_on: str, port: int) -> str:
+    """Where a client on this computer reaches the service."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(listening_on, listening_on)
+    is_ipv6 = ":" in host
+    return f"http://[{host}]:{port}" if is_ipv6 else f"http://{host}:{port}"
 
 
 def _listen(settings: Settings) -> socket.socket:

@@ -33,7 +33,7 @@ _SHORT_GRACE = 1.0  # seconds for safe values that a loop has tried, or the next
 _WATCH_EVERY = 0.1  # seconds between looks at the watchdog
 _SIGNAL_DELAY = 0.2  # seconds; a signal to the whole service may reach the loop before it does us
 _STEADY_AFTER = 5.0  # seconds; a loop that ends sooner is restarted after ever longer pauses
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0  # seconds
 
 log = logging.getLogger(__name__)
 

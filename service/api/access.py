@@ -13,6 +13,10 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from plant_configs.schema.errors import InputError
 from service.settings import Settings
 
+_RANDOM_BYTES = 32  # in a new token; far beyond guessing
+_LONGEST_TOKEN = 4096  # characters, so that a wrong file is not read whole
+_BYTE_ORDER_MARK = "\ufeff"  # which Windows editors put first
+
 
 def load_token(settings: Settings) -> str:
     """The one that was set, or else the data folder's own, made on first use."""
@@ -23,8 +27,10 @@ def load_token(settings: Settings) -> str:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
         with open(descriptor, "r+", encoding="utf-8") as file:
             path.chmod(0o600)
-            if not (token := file.read(4096).lstrip("\ufeff").strip()):
-                file.write((token := secrets.token_urlsafe(32)) + "\n")
+            token = file.read(_LONGEST_TOKEN).lstrip(_BYTE_ORDER_MARK).strip()
+            if not token:
+                token = secrets.token_urlsafe(_RANDOM_BYTES)
+                file.write(token + "\n")
     except (OSError, UnicodeError) as error:
         raise InputError(f"{path}: cannot hold the token: {error}; set SOFTSENSE_TOKEN") from None
     return token
@@ -77,5 +83,6 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         app = self._app
         if objection := self._access.objection(Headers(scope=scope), scope["path"]):
-            app = JSONResponse({"detail": objection[1]}, objection[0])
+            status, cause = objection
+            app = JSONResponse({"detail": cause}, status)
         await app(scope, receive, send)

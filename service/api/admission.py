@@ -17,7 +17,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from service.api.access import Access
 from service.api.web_server import ADMITTED, connection_limit
 
-MAX_BODY = 64 * 1024
+MAX_BODY = 64 * 1024  # bytes; a write or a lab result takes far fewer
+# Fewer for the kinds that read the journal, as each of their readers holds a slice in memory.
 PLACES = {"stream": 500, "long poll": 500, "history": 100, "chart": 50, "other": 500}
 _READERS_SHARE = 2 / 3  # of the connections; the rest is room for those that have just come
 _SENT_AT_ONCE = 64 * 1024  # bytes

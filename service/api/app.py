@@ -1,4 +1,4 @@
-"""The web application: its guards, its errors, and the routes outside /api."""
+"""The web application: its access checks, its errors, and the routes outside /api."""
 
 from importlib.metadata import version
 from pathlib import Path

@@ -12,6 +12,8 @@ from service.influx.writer import InfluxHealth, InfluxWriter
 from service.live_rig import LiveRig
 from service.supervisor import Supervisor
 
+ServiceStatus = Literal["ok", "degraded", "down"]
+
 
 class RigHealth(TypedDict):
     """`problems` says what is wrong with which channel, or with the journal."""
@@ -36,7 +38,7 @@ class LoopHealth(TypedDict):
 class HealthReply(TypedDict):
     """Only `status` is shown to a caller who may not read."""
 
-    status: Literal["ok", "degraded", "down"]
+    status: ServiceStatus
     safe_values_owed: NotRequired[list[str]]
     loop: NotRequired[LoopHealth]
     rigs: NotRequired[dict[str, RigHealth]]
@@ -45,11 +47,17 @@ class HealthReply(TypedDict):
 
 def health(supervisor: Supervisor, writer: InfluxWriter | None) -> HealthReply:
     rigs = {name: _rig_health(rig) for name, rig in supervisor.rigs.items()}
-    ailing = any(r["quality"] != "good" or r["problems"] or r["alarms"] for r in rigs.values())
-    ailing |= bool(supervisor.owed or (writer and writer.degraded))
-    down = any(rig["quality"] == "stale" for rig in rigs.values())
+    rig_is_degraded = any(
+        rig["quality"] != "good" or rig["problems"] or rig["alarms"] for rig in rigs.values()
+    )
+    influx_is_degraded = writer is not None and writer.degraded
+    status: ServiceStatus = "ok"
+    if any(rig["quality"] == "stale" for rig in rigs.values()):
+        status = "down"
+    elif rig_is_degraded or influx_is_degraded or supervisor.owed:
+        status = "degraded"
     return {
-        "status": "down" if down else "degraded" if ailing else "ok",
+        "status": status,
         "safe_values_owed": supervisor.owed,
         "loop": {"pid": supervisor.pid, "restarts": supervisor.restarts},
         "rigs": rigs,
@@ -96,12 +104,10 @@ class Metrics(Collector):
         self._supervisor, self._writer = supervisor, writer
 
     def collect(self) -> Iterator[Metric]:
-        families = {
-            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
-                f"softsense_{name}", meaning, labels=["rig", *labels]
-            )
-            for name, (labels, meaning) in _METRICS.items()
-        }
+        families = {}
+        for name, (label_names, meaning) in _METRICS.items():
+            family = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            families[name] = family(f"softsense_{name}", meaning, labels=["rig", *label_names])
         for rig in self._supervisor.rigs.values():
             for name, labels, value in self._samples(rig):
                 if value is not None:

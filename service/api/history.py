@@ -39,9 +39,12 @@ def json_history(rig: LiveRig, after: int, span: Span, limit: int) -> Iterator[b
     yield b'{"estimates":['
     separator = b""
     for ticks in _slices(rig, after, span, limit):
-        yield separator + to_json(past_replies(rig, ticks), inf_nan_mode="null")[1:-1]
-        separator, after, limit = b",", ticks[-1].seq, limit - len(ticks)
-    more = not limit and rig.journal.ticks(after, 1, *span)
+        json_list = to_json(past_replies(rig, ticks), inf_nan_mode="null")
+        yield separator + json_list.removeprefix(b"[").removesuffix(b"]")
+        separator = b","
+        after = ticks[-1].seq
+        limit -= len(ticks)
+    more = limit == 0 and rig.journal.ticks(after, 1, *span)
     yield b'],"next":%s}' % to_json(after if more else None)
 
 

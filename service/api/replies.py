@@ -6,7 +6,7 @@ from typing import Any, Literal
 from typing_extensions import TypedDict
 
 from estimators.runtime.records import Quality, Status
-from service.journal.entries import Tick
+from service.journal.entries import NS_PER_MICROSECOND, Tick
 from service.live_rig import LiveRig
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -130,13 +130,14 @@ class ProblemReply(TypedDict):
 
 
 def iso(stamp: int) -> str:
-    moment = EPOCH + timedelta(microseconds=stamp // 1000)
+    moment = EPOCH + timedelta(microseconds=stamp // NS_PER_MICROSECOND)
     return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
 def stamp_of(moment: datetime) -> int:
     """A time with no zone is UTC."""
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1) * 1000
+    since_1970 = moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH
+    return since_1970 // timedelta(microseconds=1) * NS_PER_MICROSECOND
 
 
 def estimate_reply(rig: str, tick: Tick, age: float, stale: bool = False) -> EstimateReply:

@@ -40,10 +40,10 @@ from service.journal.errors import JournalError
 from service.live_rig import LiveRig
 from service.supervisor import Supervisor
 
-PAGE, MAX_PAGE = 1000, 10_000
-MAX_SEQ = 2**53
-MAX_WAIT = 300
-_KEEP_ALIVE = 5.0
+PAGE, MAX_PAGE = 1000, 10_000  # estimates in a reply: by default, and at most
+MAX_SEQ = 2**53  # the largest whole number that JavaScript holds exactly
+MAX_WAIT = 300  # seconds for which a long poll may keep its place
+_KEEP_ALIVE = 5.0  # seconds; so soon a client that has gone is noticed, and a proxy sees traffic
 _CLOCK_SLACK = 2 * 10**9  # ns by which a client's clock may be ahead
 
 Seq = Annotated[int | None, Query(ge=0, le=MAX_SEQ)]
@@ -102,8 +102,9 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
     ) -> Response:
         """The latest estimate. With `after`, it first waits up to `wait` s for a higher `seq`."""
         deadline = time.monotonic() + wait
-        while rig.seq <= (after or 0) and (left := deadline - time.monotonic()) > 0:
-            if supervisor.stopping.is_set() or await request.is_disconnected():
+        while rig.seq <= (after or 0):
+            left = deadline - time.monotonic()
+            if left <= 0 or supervisor.stopping.is_set() or await request.is_disconnected():
                 break
             await rig.wait_beyond(after or 0, min(left, _KEEP_ALIVE))
             await lane.turn()

@@ -14,14 +14,15 @@ import uvicorn
 from fastapi import FastAPI
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-MAX_CONNECTIONS = 2500
+MAX_CONNECTIONS = 2500  # room for every reader's place in `admission`, and half as many again
 ADMITTED = "admitted"
 """Set in a request's state for as long as its connection may not be closed to make room."""
 _OPEN_FILES = 4096  # asked of the system, whose default is 256 or 1024
 _CONNECTIONS_SHARE = 0.7  # of the open files; journals, pipes and web files need the rest
-_ACCEPTED_AT_ONCE, _LISTEN_QUEUE = 16, 2048
+_ACCEPTED_AT_ONCE, _LISTEN_QUEUE = 16, 2048  # connections; `_Server.startup` says why
 _LAST_REPLIES = 1.0  # seconds for which clients are still served at a stop
-_LONGEST_STOP = 4.0
+_LONGEST_STOP = 4.0  # seconds, after which a route that hangs is left behind
+_NICENESS = 5  # the loop then gets three times the web server's share of a busy core
 
 
 @contextmanager
@@ -62,7 +63,8 @@ def connection_limit() -> int:
 
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     soft, hard = (_OPEN_FILES if n == resource.RLIM_INFINITY else n for n in limits)
-    if soft < (wanted := min(_OPEN_FILES, hard)):
+    wanted = min(_OPEN_FILES, hard)
+    if soft < wanted:
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, limits[1]))
             soft = wanted
@@ -124,5 +126,5 @@ def _run_at_low_priority(server: uvicorn.Server, listener: socket.socket) -> Non
     """On Linux a thread has its own priority, so the web server can give way to the loop."""
     if sys.platform == "linux":
         with suppress(OSError):
-            os.nice(5)
+            os.nice(_NICENESS)
     server.run([listener])

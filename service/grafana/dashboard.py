@@ -8,8 +8,9 @@ from typing import Any
 from plant_configs.schema.tables import Parameter, Plant
 
 Json = dict[str, Any]
-_COLUMNS, _HEIGHT, _STAT_HEIGHT = 24, 8, 3
-_PERIODS_UNTIL_STALE = 3
+_COLUMNS, _HEIGHT, _STAT_HEIGHT = 24, 8, 3  # in cells of Grafana's grid
+_BAND = 1.96  # standard deviations to each side, for 95 %
+_PERIODS_UNTIL_STALE = 3  # as in the service's own replies
 _WRITE_DELAY = 10  # seconds allowed for a point to reach InfluxDB, and for clocks to differ
 _COLOURS = {
     **dict.fromkeys(("good", "fused"), "green"),
@@ -95,8 +96,8 @@ class _Panels:
         return self._panel("stat", title, [query], defaults, []) | {"options": options}
 
     def estimate(self, name: str) -> Json:
-        value, spread = f'"{name}"', f'1.96 * max("{name}_sd")'
-        band = f'min({value}) - {spread} AS "low", max({value}) + {spread} AS "high"'
+        value, half_width = f'"{name}"', f'{_BAND} * max("{name}_sd")'
+        band = f'min({value}) - {half_width} AS "low", max({value}) + {half_width} AS "high"'
         queries = [self._query(f'mean({value}) AS "estimate", {band}', "estimate")]
         for sensor, equation in self._plant.sensor_equations.items():
             if equation.text == name:

@@ -13,9 +13,9 @@ from typing import Any
 
 from service.settings import Settings
 
-TIMEOUT = 10.0
-_LONGEST_RETRY_AFTER = 600
-_SHOWN_CHARACTERS = 300
+TIMEOUT = 10.0  # seconds for one write, as in InfluxDB's own client
+_LONGEST_RETRY_AFTER = 600  # seconds, so that a wrong header cannot stop the writer for days
+_SHOWN_CHARACTERS = 300  # of a server's message, which may quote every line of the batch
 
 # These follow a space, which our own names in a message never do: they are quoted or in a tag.
 _CURABLE = re.compile(

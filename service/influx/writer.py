@@ -19,9 +19,9 @@ from service.settings import Settings
 # while writes fail, so that a slow link gets through and an outage costs little work.
 LARGEST_BATCH, SMALLEST_BATCH = 100_000, 2_000
 INTERVAL = 0.5  # seconds between writes, once there is no backlog
-LONGEST_PAUSE = 5.0
-SLOW_ANSWER = 3.0  # InfluxDB 3 takes up to a second when it is well
-FAR_BEHIND = 60.0
+LONGEST_PAUSE = 5.0  # seconds between attempts, and so how soon an outage's end is noticed
+SLOW_ANSWER = 3.0  # seconds; InfluxDB 3 takes up to a second when it is well
+FAR_BEHIND = 60.0  # seconds of backlog that degrade health: a dashboard is then out of date
 _LAST_CHANCE = 5.0  # seconds spent on a backlog when the service stops
 
 log = logging.getLogger(__name__)
@@ -68,7 +68,8 @@ class InfluxWriter:
         """Why estimates are not reaching InfluxDB; empty while they are."""
         if self._outage:
             return self._outage
-        if (waited := time.monotonic() - self._asked_at) > SLOW_ANSWER:
+        waited = time.monotonic() - self._asked_at
+        if waited > SLOW_ANSWER:
             return f"a write has had no answer for {waited:.0f} s"
         for name, cursor in self.cursors.items():
             if problem := cursor.problem:
@@ -159,7 +160,8 @@ class InfluxWriter:
         except _NotStored as failure:
             if failure.answer.verdict is Verdict.UNAVAILABLE:
                 raise
-            if half := len(batch) // 2:
+            if len(batch) > 1:
+                half = len(batch) // 2
                 return self._send(batch[:half]) | self._send(batch[half:])
             self._hold(batch[0][0], str(failure))
             return False

@@ -64,8 +64,8 @@ class Card {
   }
 
   #show(value, band, remark = "") {
-    const doubt = band == null ? "" : ` ± ${figure(band, band)}`;
-    const rest = element("span", "", `${doubt} ${this.unit} ${remark}`);
+    const plusMinus = band == null ? "" : ` ± ${figure(band, band)}`;
+    const rest = element("span", "", `${plusMinus} ${this.unit} ${remark}`);
     this.figure.replaceChildren(element("b", "", figure(value, band)), rest);
   }
 

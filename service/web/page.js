@@ -45,7 +45,7 @@ let owed = []; // safe values that are overdue, as last heard
 
 function showState(quality, warning) {
   Object.assign($("quality"), { className: `badge ${quality}`, textContent: quality });
-  const text = [...owed.map((debt) => `NOT SWITCHED OFF: ${debt}.`), warning].join(" ").trim();
+  const text = [...owed.map((line) => `NOT SWITCHED OFF: ${line}.`), warning].join(" ").trim();
   $("banner").hidden = !text;
   if ($("banner").textContent !== text) $("banner").textContent = text;
 }

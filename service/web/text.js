@@ -7,11 +7,12 @@ export function element(tag, className, ...children) {
   return made;
 }
 
-/** With as many decimals as show two digits of `doubt`. */
-export function figure(number, doubt) {
+/** With as many decimals as show two digits of `uncertainty`. */
+export function figure(number, uncertainty) {
   if (number == null) return "–";
-  if (!(doubt > 1e-9 * Math.abs(number))) return String(Number(number.toPrecision(5)));
-  const decimals = 1 - Math.floor(Math.log10(doubt));
+  const isUncertain = uncertainty > 1e-9 * Math.abs(number); // anything less is rounding
+  if (!isUncertain) return String(Number(number.toPrecision(5)));
+  const decimals = 1 - Math.floor(Math.log10(uncertainty));
   if (decimals > 6 || Math.abs(number) >= 1e7) return number.toPrecision(3);
   return number.toFixed(Math.max(decimals, 0));
 }

@@ -32,7 +32,7 @@ class Experiment:
     late: list[tuple[int, LateResult]]
     """Results drawn before the row that they stand in, with that row. `samples` lacks them."""
 
-    def timely(self) -> tuple[Array, NDArray[np.bool]]:
+    def undelayed(self) -> tuple[Array, NDArray[np.bool]]:
         """The samples with each late result at its own time; and which rows are the log's."""
         return insert_results(self.samples, (result for _, result in self.late))
 

@@ -67,7 +67,7 @@ def fit(
             f"the limits are {MAX_FREE} names in --free, and 1 to {MAX_STARTS} --starts"
         )
     experiments = bind_all(plant, logs, hide, options)
-    runs = [experiment.timely()[0] for experiment in experiments]
+    runs = [experiment.undelayed()[0] for experiment in experiments]
     found = fit_parameters(
         plant, runs, free, method, starts, keep_initial, compile_function, progress
     )

@@ -135,7 +135,7 @@ def replay_experiment(
     exposed, tested = with_hidden_outputs(plant, experiment.hidden)
     read = experiment.log
     if smooth:
-        samples, own = experiment.timely()
+        samples, own = experiment.undelayed()
         rows = smoothed(exposed, samples, progress)[own]
     elif experiment.late:
         rows = run_with_late(

@@ -48,7 +48,7 @@ def tune(
     """
     bound = bind_all(plant, logs, reference, options)
     experiments = [started_known(plant, experiment, hide_after) for experiment in bound]
-    runs = [Run(each.samples, each.hidden, *each.timely()) for each in experiments]
+    runs = [Run(each.samples, each.hidden, *each.undelayed()) for each in experiments]
     tuned, settings, verdict = tune_noise(plant, runs, trust_only, compile_function, progress)
     notes = [note for experiment in experiments for note in experiment.log.notes]
     return Tuning(tuned, settings, verdict, notes, experiments)

@@ -136,7 +136,7 @@ def start_again(bath, ending):
         return
     service = bath.serve()
     if bath.heater.dead:
-        wait_for(lambda: "is owed its safe value 0" in owed(service), "health to name the debt")
+        wait_for(lambda: "is owed its safe value 0" in owed(service), "health to name it")
         assert service.health()["status"] != "ok"
         bath.heater.dead = False
     bath.goes_off()

@@ -23,15 +23,15 @@ UNSURE = {
 
 
 @pytest.mark.parametrize("kind", ["ekf", "mhe"])
-def test_late_results_in_a_log_end_as_timely_ones_do_and_change_no_earlier_row(kind):
+def test_late_results_in_a_log_end_as_undelayed_ones_do_and_change_no_earlier_row(kind):
     cstr = load_plant("cstr", {"estimator.kind": kind})
     log = simulate(cstr, 600, 0)
-    timely, late = ({n: c.copy() for n, c in log.items()} for _ in range(2))
+    undelayed, late = ({n: c.copy() for n, c in log.items()} for _ in range(2))
     late["CA_time"] = np.full(101, np.nan)
     for drawn, came in ((10, 30), (25, 45), (5, 46), (60, 61)):
-        timely["CA"][drawn] = late["CA"][came] = log["CA_true"][drawn]
+        undelayed["CA"][drawn] = late["CA"][came] = log["CA_true"][drawn]
         late["CA_time"][came] = log["time"][drawn]
-    found, expected, without = (replay(cstr, each).part("value") for each in (late, timely, log))
+    found, expected, without = (replay(cstr, each).part("value") for each in (late, undelayed, log))
     np.testing.assert_array_equal(found[:30], without[:30])
     assert abs(found[30] - without[30]).max() > 0
     np.testing.assert_allclose(
@@ -92,7 +92,7 @@ def test_a_concentration_posted_20_periods_late_improves_the_estimate(lab, react
     assert service.http.post(f"{service.route}/measurements", json={}).status_code == 401
 
 
-def test_overlapping_results_equal_timely_delivery_and_survive_a_kill(lab, reactor):
+def test_overlapping_results_equal_undelayed_delivery_and_survive_a_kill(lab, reactor):
     service, cstr = lab.serve(*reactor.wired), load_plant("cstr", UNSURE)
     journal = lab.folder / "data" / "cstr.sqlite"
 
@@ -106,9 +106,9 @@ def test_overlapping_results_equal_timely_delivery_and_survive_a_kill(lab, react
     for seq, shift in ((20, 0), (35, 3), (10, 7), (45, 0)):
         last = send(seq, shift)
     service.stop(signal.SIGKILL, group=True)
-    live, timely = replay(cstr, journal), replay(cstr, read_log(journal))
+    live, undelayed = replay(cstr, journal), replay(cstr, read_log(journal))
     assert live[last["seq"] - 1].values["CA"].value == last["values"]["CA"]["value"]
-    np.testing.assert_allclose(live.part("value")[-1], timely.part("value")[-1], rtol=1e-9)
+    np.testing.assert_allclose(live.part("value")[-1], undelayed.part("value")[-1], rtol=1e-9)
 
     service = lab.serve(*reactor.wired)
     before = service.until(lambda e: e["seq"] > len(live) + 30)
