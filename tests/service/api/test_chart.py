@@ -38,6 +38,15 @@ def test_thinning_keeps_spikes_and_gaps(tmp_path, ticks):
     assert not ((low >= value) | (value >= high)).any()
 
 
+def test_a_missing_reading_hides_no_extreme_in_a_stored_summary(tmp_path, monkeypatch):
+    monkeypatch.setattr("service.journal.extremes._MOST_TICKS_READ", 0)
+    rig, path, readings = plant(), tmp_path / "lag.sqlite", np.zeros(500)
+    readings[200:203] = 30, np.nan, -40
+    record(Journal(path, rig), rig, np.arange(500, 0, -1), readings)
+    drawn = chart(JournalReader(path), Estimator(rig).layout, 1.0, 1000, 100)
+    assert {30, -40} <= set(drawn["readings"]["x"])
+
+
 def test_history_from_an_earlier_plant_file_is_matched_by_name(tmp_path):
     path, after = tmp_path / "lag.sqlite", plant(overrides={"parameters.gain.estimate": True})
     record(Journal(path, plant()), plant(), [4, 3], [0.1, 0.2])

@@ -152,6 +152,14 @@ def test_a_new_safe_value_for_the_same_input_is_the_one_written(bath):
     assert (switch_off(bath, plant_of(bath, safe=10)), bath.heater.power) == ("", 10)
 
 
+def test_a_heater_whose_name_has_gone_to_another_id_on_the_bus_is_switched_off_too(bath):
+    left_on(bath)
+    bath.heater.hold(0, 310, unit=2)
+    bath.heater.hold(0, 50, unit=2, function=3)
+    assert switch_off(bath, plant_of(bath, device={"id": 2})) == ""
+    assert (bath.heater.power, bath.heater.tables[2, 3, 0]) == (0, 0)
+
+
 def test_another_device_on_the_old_port_is_not_written_to(bath):
     left_on(bath)
     bath.heater.hold(0, 3000, function=3)
