@@ -9,13 +9,15 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from pathlib import Path
 
 import httpx
 import numpy as np
 import pytest
+
+from softsense import Bench, load_plant
 
 ROOT = Path(__file__).parent.parent
 TOKEN = "test-token-4f1c"
@@ -36,6 +38,11 @@ def wait_for(condition, what="the condition", patience=90):
             error = caught
         time.sleep(0.02)
     pytest.fail(f"gave up waiting for {what} ({error})")
+
+
+def slow_case(*values, **options):
+    """A case of a parametrised test that is run only with --slow."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def free_port():
@@ -196,6 +203,37 @@ class Lab:
                 process.http.close()
         for process in self.started:
             assert "Traceback" not in process.output, process.output
+
+
+class Tanks:
+    """The quadruple tank, whose pumps stay at 3 V until they are written.
+
+    It is simulated in this process, which saves starting one.
+    """
+
+    SPEED = 50
+
+    def __init__(self, lab, writable=("v1", "v2")):
+        settings = {f"devices.plc.channels.{pump}.writable": True for pump in writable}
+        settings |= {"simulation.inputs": {"v1": 3, "v2": 3}, "devices.plc.timeout": 5}
+        bench = Bench(
+            load_plant("quadruple_tank", settings), speed=self.SPEED, seed=1, anywhere=True
+        )
+        self._lab, self._running = lab, ExitStack()
+        self._bench = self._running.enter_context(bench)
+        self.wired = ["quadruple_tank", "--speed", self.SPEED, *overrides(settings | bench.moved)]
+
+    def serve(self, *flags, settings=None, **options):
+        return self._lab.serve(*self.wired, *flags, *overrides(settings or {}), **options)
+
+    def pump(self):
+        """The voltage that the first one really has."""
+        _, truth = self._bench.rig.truth()
+        return truth["v1"]
+
+    def close(self):
+        self._running.close()
+        self._bench.check()
 
 
 @pytest.fixture

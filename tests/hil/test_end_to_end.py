@@ -11,6 +11,7 @@ import pytest
 from tests.processes import ROOT, TOKEN, alive, errors_in_sd, overrides, wait_for
 
 
+@pytest.mark.slow
 @pytest.mark.needs("influxd")
 @pytest.mark.parametrize(
     ("plant", "hidden"),
@@ -33,6 +34,7 @@ def test_rest_follows_the_truth_and_influxdb_holds_the_same(lab, influx, plant, 
         assert influx.query(f"SELECT * FROM {measurement} WHERE time = {point['time']}")
 
 
+@pytest.mark.slow
 def test_the_demo_finds_beta_and_ctrl_c_leaves_nothing_behind(lab):
     demo = lab.serve("--speed", 60, command="demo")
 
@@ -49,6 +51,7 @@ def test_the_demo_finds_beta_and_ctrl_c_leaves_nothing_behind(lab):
     assert not alive(loop)
 
 
+@pytest.mark.slow
 def test_a_new_plant_file_can_be_checked_simulated_probed_and_run(lab):
     lab.command("new", "bath.toml")
     assert "exists already" in lab.command("new", "bath.toml", status=2).stderr
@@ -74,6 +77,7 @@ def run_example(lab, service, script, *arguments):
     assert example.popen.wait(200) == 0, example.output
 
 
+@pytest.mark.slow
 def test_the_example_controller_holds_the_tanks_at_their_set_point(lab):
     writable = {f"devices.plc.channels.{pump}.writable": True for pump in ("v1", "v2")}
     sim = lab.sim(

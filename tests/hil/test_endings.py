@@ -1,7 +1,7 @@
 """A heater is on, and the service is ended in a way that no other run repeats.
 
 It must end up off; where it cannot be reached, that must be said, and it goes off once it can be.
-`--long` runs all 200 endings, and otherwise the first few are run.
+`--long` runs all 200 endings, `--slow` the first few, and otherwise the quick ones among those.
 """
 
 import os
@@ -16,7 +16,7 @@ import httpx
 import pytest
 
 from tests.heater import WIRES, Bath, fill_disk, make_heater, owed
-from tests.processes import alive, wait_for
+from tests.processes import alive, slow_case, wait_for
 
 RUNS, SHORT_RUNS = 200, 8
 CAUGHT = ("SIGTERM", "SIGINT", "SIGHUP")
@@ -30,6 +30,7 @@ TROUBLES = {  # with the share of the runs that have each
     "frozen loop": 0.1,
     "killed loop": 0.1,
 }
+TIMED_OUT = {"dead device", "hung rig", "frozen loop"}  # the service waits these out
 EDITS = {
     "none": {},
     "input renamed": {"name": "power"},
@@ -69,7 +70,8 @@ def pytest_generate_tests(metafunc):
     different = list(dict.fromkeys(map(draw, range(2 * RUNS))))
     assert len(different) >= RUNS
     count = RUNS if metafunc.config.getoption("--long") else SHORT_RUNS
-    metafunc.parametrize("ending", different[:count], ids=str)
+    cases = [slow_case(each) if TIMED_OUT & set(each.troubles) else each for each in different]
+    metafunc.parametrize("ending", cases[:count], ids=str)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from service.journal.reader import JournalReader
 from softsense import load_plant
 from tests.processes import wait_for
 
-pytestmark = pytest.mark.timeout(1800)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 SPEED = 100
 GAP = 200  # periods from one fault to the next
 FAULTS = [

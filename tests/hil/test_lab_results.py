@@ -116,6 +116,7 @@ def test_overlapping_results_equal_undelayed_delivery_and_survive_a_kill(lab, re
     assert after["values"]["k0"]["sd"] < before["values"]["k0"]["sd"] < 5e8
 
 
+@pytest.mark.slow
 def test_a_result_can_be_sent_from_the_page(lab, reactor, browser):
     service = lab.serve(*reactor.wired)
     drawn = service.estimate(after=100)

@@ -92,6 +92,7 @@ def test_no_kind_of_client_uses_up_the_open_files_or_holds_up_the_stop(tanks, cl
     assert service.stop() == 0
 
 
+@pytest.mark.slow
 def test_a_long_poll_gives_up_its_place_when_its_client_has_gone(tanks, clients):
     service = tanks.serve()
     service.estimate()
@@ -107,7 +108,8 @@ def test_a_long_poll_gives_up_its_place_when_its_client_has_gone(tanks, clients)
     wait_for(lambda: service.http.get(route).status_code == 200)
 
 
-def test_leaving_does_not_wait_for_a_route_that_hangs():
+def test_leaving_does_not_wait_for_a_route_that_hangs(monkeypatch):
+    monkeypatch.setattr("service.api.web_server._LONGEST_STOP", 1.0)
     entered, released = threading.Event(), threading.Event()
     app = FastAPI()
 
@@ -138,6 +140,7 @@ def test_a_history_of_many_slices_is_whole_and_in_order(wide):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="it reads Linux's /proc")
 def test_four_greedy_readers_of_each_kind_take_bounded_memory(wide):
     def peak():
@@ -158,6 +161,7 @@ def test_four_greedy_readers_of_each_kind_take_bounded_memory(wide):
     assert peak() < 2 * before
 
 
+@pytest.mark.slow
 def test_a_journal_that_fails_in_mid_reply_breaks_the_connection(lab):
     service = serve_wide_rig(lab, 3000)  # more than the sockets' buffers hold
     with service.http.stream("GET", f"{service.route}/history?limit=10000") as reply:

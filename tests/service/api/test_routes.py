@@ -5,7 +5,7 @@ import shutil
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -13,17 +13,16 @@ from starlette.datastructures import Headers
 
 from service.api.access import Access
 from softsense import Settings
-from tests.processes import BEARER, ENVIRONMENT, TOKEN, Lab
+from tests.processes import BEARER, ENVIRONMENT, TOKEN, Lab, Tanks
 
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
-    lab = Lab(tmp_path_factory.mktemp("api"))
-    settings = {"devices.plc.channels.v1.writable": True, "devices.plc.timeout": 5}
-    service = lab.serve(*lab.sim("quadruple_tank", settings).wired)
-    service.estimate(after=30)
-    yield service
-    lab.close()
+    folder = tmp_path_factory.mktemp("api")
+    with closing(Lab(folder)) as lab, closing(Tanks(lab, writable=["v1"])) as tanks:
+        service = tanks.serve()
+        service.estimate(after=30)
+        yield service
 
 
 def events(reply, count):
@@ -187,6 +186,7 @@ def test_a_taken_port_is_named(served, lab):
     )
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error_and_no_reply_off_the_schema(tanks, lab):
     service = tanks.serve()
     service.estimate()

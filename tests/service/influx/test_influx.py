@@ -1,7 +1,7 @@
 import pytest
 
 from service.journal.reader import JournalReader
-from tests.processes import wait_for
+from tests.processes import slow_case, wait_for
 
 pytestmark = pytest.mark.needs("influxd")
 
@@ -33,7 +33,8 @@ def test_a_value_typed_as_a_whole_number_is_still_a_float(tanks, influx):
 
 
 @pytest.mark.parametrize(
-    ("status", "hint"), [(401, "SOFTSENSE_INFLUX_TOKEN"), (404, "--influx-bucket"), (429, "429")]
+    ("status", "hint"),
+    [(401, "SOFTSENSE_INFLUX_TOKEN"), slow_case(404, "--influx-bucket"), slow_case(429, "429")],
 )
 def test_a_refusing_database_shows_in_health_and_loses_nothing(tanks, influx, status, hint):
     secret, offered = "influx-secret-77", []
@@ -70,6 +71,7 @@ def test_a_field_of_another_type_degrades_health_and_blocks_nothing(tanks, influ
     assert (influx.seqs(), len(influx.query("SELECT * FROM loop")) > 20) == ([], True)
 
 
+@pytest.mark.slow
 def test_ticks_that_the_size_limit_takes_unsent_are_counted(tanks, influx):
     influx.interfere = lambda *_: (503, {})
     service = tanks.serve(*influx.flags, "--keep-mb", 0.1)

@@ -68,6 +68,7 @@ def test_an_sqlite_that_is_too_old_is_named(tmp_path, monkeypatch):
         export(journal, tmp_path / "out.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.needs("influxd")
 def test_only_the_loop_writes_and_checkpoints_a_journal(tanks, lab, influx):
     (lab.folder / "sitecustomize.py").write_text(NOTING_WRITERS)

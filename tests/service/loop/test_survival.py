@@ -14,7 +14,7 @@ from service.journal.reader import JournalReader
 from service.journal.retention import Retention
 from service.journal.writer import Journal
 from softsense import FilterState, export, load_plant, replay
-from tests.processes import alive, wait_for
+from tests.processes import alive, slow_case, wait_for
 
 
 @pytest.fixture
@@ -39,6 +39,7 @@ def test_a_dead_loop_shows_as_stale_and_is_restarted(tanks):
     assert seqs(history := service.history()) == list(range(1, len(history) + 1))
 
 
+@pytest.mark.slow
 def test_a_hung_loop_is_killed(tanks):
     service = tanks.serve()
     service.estimate()
@@ -86,6 +87,7 @@ def test_replaying_a_journal_gives_the_live_run_bit_for_bit(tanks, lab, journal)
     assert retuned.scores["h2"].rows > 60
 
 
+@pytest.mark.slow
 def test_a_changed_model_starts_afresh_and_the_history_stays_whole(tanks, lab, journal):
     service = tanks.serve()
     service.estimate(after=20)
@@ -108,7 +110,7 @@ def test_a_second_service_on_one_folder_is_refused(tanks, lab):
     assert service.estimate(after=10)["seq"] > 10
 
 
-@pytest.mark.parametrize("offset", [0, 40_000], ids=["header", "middle"])
+@pytest.mark.parametrize("offset", [slow_case(0), 40_000], ids=["header", "middle"])
 def test_a_damaged_journal_is_set_aside_whole(tanks, journal, offset):
     service = tanks.serve()
     service.estimate(after=100)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.processes import alive, wait_for
+from tests.processes import alive, slow_case, wait_for
 
 
 def journalled(service):
@@ -40,7 +40,9 @@ def test_a_quiet_controller_gets_the_safe_value(tanks):
 
 
 @pytest.mark.parametrize(
-    "number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL], ids=str
+    "number",
+    [signal.SIGTERM, signal.SIGKILL, slow_case(signal.SIGINT), slow_case(signal.SIGHUP)],
+    ids=str,
 )
 def test_the_safe_value_is_written_however_the_service_is_stopped(tanks, number):
     service = serve_with_hangups(tanks, signal.SIG_DFL)
@@ -52,6 +54,7 @@ def test_the_safe_value_is_written_however_the_service_is_stopped(tanks, number)
     assert tanks.pump() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets kill() choose a thread")
 @pytest.mark.parametrize("service_too", [True, False])
 def test_the_safe_value_is_written_whichever_thread_a_signal_wakes(tanks, service_too):
@@ -79,6 +82,7 @@ def test_under_nohup_a_closed_terminal_stops_nothing(tanks):
     assert service.health()["loop"]["pid"] == loop
 
 
+@pytest.mark.slow
 def test_a_restart_remembers_the_safe_value_that_a_killed_service_owed(tanks):
     service = tanks.serve()
     service.estimate()
@@ -96,10 +100,11 @@ def test_an_input_that_was_never_written_is_left_alone(tanks):
     assert tanks.pump() == 3
 
 
+@pytest.mark.slow
 def test_a_write_to_a_dead_device_says_so(tanks):
     service = tanks.serve()
     service.estimate()
-    tanks.stop()
+    tanks.close()
     reply = service.put(v1=5)
     assert (reply.status_code, "v1: not confirmed" in reply.json()["detail"]) == (409, True)
     assert service.stop() == 1

@@ -4,6 +4,8 @@ import csv
 import os
 import signal
 
+import pytest
+
 from tests.processes import BEARER, ROOT, TOKEN, free_port, overrides, wait_for
 
 INKED_COLUMNS = """
@@ -28,6 +30,7 @@ def inked(browser, name, colour):
     return browser.execute_script(INKED_COLUMNS, name, colour)
 
 
+@pytest.mark.slow
 def test_charts_fill_a_fault_comes_and_goes_and_the_page_outlives_a_restart(lab, browser):
     title = "<img src=x onerror='window.hacked=1'> & <b>tank</b>"
     fault = {"at": 100, "fault": "open", "on": "T2", "duration": 80, "every": 200}
@@ -60,6 +63,7 @@ def test_charts_fill_a_fault_comes_and_goes_and_the_page_outlives_a_restart(lab,
     wait_for(lambda: browser.execute_script("return document.documentElement.scrollWidth") <= 360)
 
 
+@pytest.mark.slow
 def test_the_page_asks_for_the_token_and_shows_a_stale_loop(tanks, lab, browser):
     # The service stays on loopback, and is only told that it is not.
     (lab.folder / "sitecustomize.py").write_text(

@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 from tests.heater import fill_disk, owed
-from tests.processes import ROOT, alive, wait_for
+from tests.processes import ROOT, alive, slow_case, wait_for
 
 
 @pytest.mark.parametrize("bath", ["rtu", "answering", "streaming"], indirect=True)
@@ -19,6 +19,7 @@ def test_frames_lost_at_shutdown_are_sent_again(bath):
     assert (service.stop(), bath.heater.power) == (0, 0)
 
 
+@pytest.mark.slow
 def test_a_value_still_owed_at_exit_is_said_with_status_1_and_written_at_the_next_start(bath):
     service = bath.heat()
     bath.heater.dead = True
@@ -42,6 +43,7 @@ def test_a_device_that_acknowledges_but_stays_on_is_not_taken_for_off(bath):
     assert bath.heater.power == 0
 
 
+@pytest.mark.slow
 def test_blocked_output_stops_neither_the_loop_nor_its_restart_nor_the_shutdown(bath):
     bath.describe(safe_after=3)
     service = bath.heat()
@@ -56,6 +58,7 @@ def test_blocked_output_stops_neither_the_loop_nor_its_restart_nor_the_shutdown(
     assert (service.stop(), bath.heater.power) == (0, 0)
 
 
+@pytest.mark.slow
 def test_a_hung_rig_still_gets_its_safe_value_and_is_restarted(bath):
     bath.describe(safe_after=3)
     service = bath.heat(can_hang=True)
@@ -68,6 +71,7 @@ def test_a_hung_rig_still_gets_its_safe_value_and_is_restarted(bath):
     assert "bath: its loop has hung" in service.output
 
 
+@pytest.mark.slow
 def test_a_hung_rig_holds_up_neither_a_write_of_the_safe_value_nor_the_shutdown(bath):
     service = bath.heat(can_hang=True)
     bath.hang()
@@ -75,6 +79,7 @@ def test_a_hung_rig_holds_up_neither_a_write_of_the_safe_value_nor_the_shutdown(
     assert service.stop() == 0
 
 
+@pytest.mark.slow
 def test_the_loop_runs_on_after_ctrl_z(bath):
     bath.describe(safe_after=3)
     service = bath.heat()
@@ -86,6 +91,7 @@ def test_the_loop_runs_on_after_ctrl_z(bath):
     assert service.loop_pid() == loop
 
 
+@pytest.mark.slow
 def test_a_frozen_loop_is_killed_at_shutdown_and_the_safe_value_written_without_it(bath):
     service = bath.heat()
     os.kill(service.loop_pid(), signal.SIGSTOP)
@@ -93,7 +99,9 @@ def test_a_frozen_loop_is_killed_at_shutdown_and_the_safe_value_written_without_
 
 
 @pytest.mark.parametrize(
-    "edit", [{"name": "power"}, {"rig": "tub"}, {"writable": False}, {"address": 1}], ids=str
+    "edit",
+    [{"name": "power"}, *map(slow_case, [{"rig": "tub"}, {"writable": False}, {"address": 1}])],
+    ids=str,
 )
 def test_an_edit_after_a_kill_does_not_cancel_what_is_owed(bath, edit):
     bath.heat_and_kill()
@@ -112,6 +120,7 @@ def test_a_damaged_journal_does_not_cancel_what_is_owed(bath):
     bath.goes_off()
 
 
+@pytest.mark.slow
 def test_a_journal_that_cannot_be_opened_does_not_cancel_what_is_owed(bath):
     bath.heat_and_kill()
     journal = bath.data / "bath.sqlite"
@@ -140,6 +149,7 @@ def test_make_safe_writes_what_is_owed_and_leaves_a_running_service_alone(bath, 
     assert ("heater set to its safe value 0" in done.stderr, bath.heater.power) == (True, 0)
 
 
+@pytest.mark.slow
 def test_a_register_that_is_now_something_else_is_not_written_but_named_until_cleared(bath):
     bath.heat_and_kill()
     bath.describe(name="valve", safe=100)
@@ -163,6 +173,7 @@ def test_with_a_full_disk_the_safe_value_goes_through_and_no_other(bath):
     assert service.stop() == 0
 
 
+@pytest.mark.slow
 def test_a_rig_that_its_controller_switched_off_may_be_unplugged(bath):
     service = bath.heat()
     service.put(heater=0).raise_for_status()
