@@ -14,7 +14,7 @@ from filterpy.kalman import ExtendedKalmanFilter
 
 from estimators.arrays import Array
 from estimators.model.equations import Model
-from estimators.model.noise import noise_sizes
+from estimators.model.noise import noise_variances
 from plant_configs.schema.loader import build_plant
 from softsense import Plant, load_plant
 
@@ -36,7 +36,7 @@ class Problem:
 
     def parts(self) -> tuple[Array, Array, Array, Array, Array]:
         """x, P, Q, R and H."""
-        model, sizes = Model.of(self.plant), noise_sizes(self.plant)
+        model, sizes = Model.of(self.plant), noise_variances(self.plant)
         H = model.measure(model.initial, model.nominal_inputs)[1].full()
         n = model.order
         return (

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.integrate import odeint
 
 from estimators.arrays import Array
-from estimators.model.equations import Symbol, column, equations, function, named_symbols
+from estimators.model.equations import equations
+from estimators.model.symbols import Symbol, column, function, named_symbols
 from estimators.runtime.kernel import Kernel
 from plant_configs.schema.short_forms import simulated
 from plant_configs.schema.tables import Output, Plant

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.model.equations import Symbol
+from estimators.model.symbols import Symbol
 
 TERMS = 3
 # A piece is at most this many time constants long. The terms left out then hold under 0.1 % of

@@ -6,8 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from estimators.analysis.observability import blind_spots, regular_sensors
-from estimators.analysis.observer_design import error_poles, fixed_gain, stationary
+from estimators.analysis.observability import regular_sensors, unobservable
+from estimators.analysis.observer_design import error_poles, fixed_gain, solve_riccati
 from estimators.arrays import Array
 from estimators.model.equations import Model, disturbances
 from estimators.model.linear import Linear, linearise
@@ -17,6 +17,7 @@ from plant_configs.schema.expressions import parse
 from plant_configs.schema.tables import Measurement, Plant
 
 MAX_SETS = 5000
+_NEW_SENSOR_NOISE = 0.01  # of the initial sd, where no sensor in the same unit sets an example
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,10 @@ def analyse(plant: Plant) -> Analysis:
     linear = linearise(Model.of(plant))
     used, (Phi, Gamma, G) = regular_sensors(linear), linear.sampled
     C = linear.C[used]
-    rank, hidden = blind_spots(linear, C)
-    gain, accuracy, settles = _expected(linear, used)
-    if (fixed := fixed_gain(linear)) is not None:
+    rank, hidden = unobservable(linear, C)
+    gain, accuracy, settles = _steady_accuracy(linear, used)
+    fixed = fixed_gain(linear)
+    if fixed is not None:
         gain = fixed[:, used]
     A, B = (None if plant.discrete else M * plant.seconds_per_unit for M in (linear.A, linear.B))
     point = zip([*plant.estimated, *plant.inputs], [*linear.x, *linear.u], strict=True)
@@ -97,7 +99,7 @@ def analyse(plant: Plant) -> Analysis:
         poles=error_poles(Phi, C, gain),
         settles=settles,
         accuracy=accuracy,
-        notes=_explained(linear, hidden, len(used)),
+        notes=_notes(linear, hidden, len(used)),
     )
 
 
@@ -111,7 +113,7 @@ def vet(plant: Plant) -> list[str]:
         return []  # the other kinds may well run where no linearisation exists
     fixed_gain(linear)
     used = regular_sensors(linear)
-    return _explained(linear, blind_spots(linear, linear.C[used])[1], len(used))
+    return _notes(linear, unobservable(linear, linear.C[used])[1], len(used))
 
 
 def place(plant: Plant, count: int, progress: Progress = silently) -> list[Placement]:
@@ -121,22 +123,28 @@ def place(plant: Plant, count: int, progress: Progress = silently) -> list[Place
     """
     sensors = {n: s for n, s in plant.measurements.items() if s.regular}
     read = {plant.sensor_equations[name].text for name in sensors}
-    alike = {plant.unit_of(name): sensor.noise for name, sensor in sensors.items()}
-    for (name, state), spread in zip(plant.states.items(), Model.of(plant).spread, strict=False):
+    noise_by_unit = {plant.unit_of(name): sensor.noise for name, sensor in sensors.items()}
+    typical_change = dict(zip(plant.estimated, Model.of(plant).typical_change, strict=True))
+    for name, state in plant.states.items():
         if name not in read and name not in sensors:
-            noise = (state.unit and alike.get(state.unit)) or 0.01 * float(spread)
+            noise = _NEW_SENSOR_NOISE * float(typical_change[name])
+            if state.unit:
+                noise = noise_by_unit.get(state.unit, noise)
             sensors[name] = Measurement(equals=parse(name), noise=noise)
     if not 1 <= count <= len(sensors):
         raise InputError(f"--place: expected 1 to {len(sensors)}, not {count}")
-    if (sets := math.comb(len(sensors), count)) > MAX_SETS:
+    sets = math.comb(len(sensors), count)
+    if sets > MAX_SETS:
         raise InputError(f"--place: {sets} sets are more than the limit of {MAX_SETS}")
     linear = linearise(Model.of(plant.changed(measurements=sensors)))
     names = list(sensors)
     placements = []
     for chosen in map(list, combinations(range(len(names)), count)):
-        rank, hidden = blind_spots(linear, linear.C[chosen])
-        accuracy = _expected(linear, chosen)[1]
-        shares = np.array([accuracy[name] for name in plant.estimated]) / linear.model.spread
+        rank, hidden = unobservable(linear, linear.C[chosen])
+        accuracy = _steady_accuracy(linear, chosen)[1]
+        shares = (
+            np.array([accuracy[name] for name in plant.estimated]) / linear.model.typical_change
+        )
         score = float(np.sqrt(np.mean(shares**2)))
         placements.append(
             Placement(tuple(names[j] for j in chosen), rank, not hidden, score, accuracy)
@@ -145,28 +153,32 @@ def place(plant: Plant, count: int, progress: Progress = silently) -> list[Place
     return sorted(placements, key=lambda placement: (-placement.rank, placement.score))
 
 
-def _expected(linear: Linear, used: list[int]) -> tuple[Array, dict[str, float], bool]:
+def _steady_accuracy(linear: Linear, used: list[int]) -> tuple[Array, dict[str, float], bool]:
     """A slow sensor counts as one that reads on every tick, with as much more variance."""
     model, plant, (Q, R) = linear.model, linear.model.plant, linear.noise
     slowness = [max((s.period or 0) / plant.period, 1) ** 0.5 for s in plant.measurements.values()]
+    Phi, C = linear.sampled[0], linear.C[used]
     R = (R * np.outer(slowness, slowness))[used][:, used]
-    gain, P, settles = stationary(linear.sampled[0], linear.C[used], Q, R, model.spread)
-    shown = np.vstack([np.eye(len(P)), model.derive(linear.x, linear.u)[1].full()])
-    own = [0.0] * len(P) + [output.noise for output in plant.outputs.values()]
-    sd = np.hypot(np.sqrt(abs(np.sum(shown @ P * shown, axis=1))), own)
+    gain, P, settles = solve_riccati(Phi, C, Q, R, model.typical_change)
+    G = np.vstack([np.eye(len(P)), model.outputs(linear.x, linear.u)[1].full()])
+    variance = abs(np.sum(G @ P * G, axis=1))  # the diagonal of G P G'
+    own_noise = [0.0] * len(P) + [output.noise for output in plant.outputs.values()]
+    sd = np.hypot(np.sqrt(variance), own_noise)
     return gain, dict(zip(plant.published, sd.tolist(), strict=True)), settles
 
 
-def _explained(linear: Linear, hidden: list[str], sensors: int) -> list[str]:
+def _notes(linear: Linear, hidden: list[str], sensors: int) -> list[str]:
     if not hidden:
         return []
     plant = linear.model.plant
     notes = [f"at the operating point the sensors cannot settle {', '.join(hidden)}"]
-    if (constants := len(plant.estimated) - len(plant.motions)) > sensors:
+    constants = len(plant.estimated) - len(plant.motions)
+    off = [name for name, level in zip(plant.inputs, linear.u, strict=True) if not level]
+    if constants > sensors:
         notes.append(
             f"estimated parameters ({constants}) outnumber measurements ({sensors}); "
             "estimate fewer, or add a sensor"
         )
-    elif off := [name for name, level in zip(plant.inputs, linear.u, strict=True) if not level]:
+    elif off:
         notes.append(f"that point has {', '.join(off)} at 0; give each its usual `nominal`")
     return notes

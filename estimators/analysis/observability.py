@@ -5,29 +5,33 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.model.linear import Linear
 
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # a singular value below this, in balanced units, is no new direction
+_EXACT_ZERO = 1e-13  # the same, where no products have added their rounding
+_INVOLVED = 1e-6  # a quantity's share in the unobservable directions
+_NO_COUPLING = 1e-30  # of the largest
 
 
-def blind_spots(linear: Linear, C: Array) -> tuple[int, list[str]]:
+def unobservable(linear: Linear, C: Array) -> tuple[int, list[str]]:
     """The observability rank with these sensors, and the quantities that they cannot settle.
 
     The observability matrix itself is never formed: its powers of A lose rank to rounding.
     """
     n, plant = len(linear.x), linear.model.plant
-    A, C = _balanced(linear.A - np.eye(n) * plant.discrete, C, linear.model.spread)
+    rates = linear.A - np.eye(n) if plant.discrete else linear.A
+    A, C = _balanced(rates, C, linear.model.typical_change)
     # Directions that neither move anything nor are read, such as one parameter too many, are
     # found first, as the search below could blur them.
     known = _null_space(_unit_rows(np.vstack([A, C])))
     seen, fresh = np.empty((0, n)), C
     while len(fresh):
-        for _ in range(2):
+        for _ in range(2):  # Gram-Schmidt needs a second pass to undo its own rounding
             fresh = fresh - fresh @ known.T @ known
         _, sizes, directions = np.linalg.svd(fresh, full_matrices=False)
         fresh = directions[sizes > _ROUNDING][: n - len(known)]
         seen = np.vstack([seen, fresh])
         known = np.vstack([known, fresh])
         fresh = fresh @ A
-    hidden = np.linalg.norm(_null_space(seen), axis=0) > 1e-6
+    hidden = np.linalg.norm(_null_space(seen), axis=0) > _INVOLVED
     return len(seen), [name for name, lost in zip(plant.estimated, hidden, strict=True) if lost]
 
 
@@ -36,11 +40,11 @@ def regular_sensors(linear: Linear) -> list[int]:
     return [j for j, sensor in enumerate(sensors) if sensor.regular]
 
 
-def _balanced(A: Array, C: Array, spread: Array) -> tuple[Array, Array]:
+def _balanced(A: Array, C: Array, units: Array) -> tuple[Array, Array]:
     """Rescaled to bring all couplings as near to 1 as can be, whatever the units and the sd."""
     n = len(A)
-    whole = np.vstack([A * spread / spread[:, None], _unit_rows(C * spread)])
-    rows, columns = np.nonzero(abs(whole) > 1e-30 * abs(whole).max(initial=0))
+    whole = np.vstack([A * units / units[:, None], _unit_rows(C * units)])
+    rows, columns = np.nonzero(abs(whole) > _NO_COUPLING * abs(whole).max(initial=0))
     # Unknowns: the logarithm of each state's and sensor's scale, and last that of time.
     terms = np.zeros((len(rows), len(whole) + 1))
     terms[np.arange(len(rows)), columns] += 1
@@ -60,4 +64,4 @@ def _unit_rows(matrix: Array) -> Array:
 
 def _null_space(matrix: Array) -> Array:
     _, sizes, directions = np.linalg.svd(matrix)
-    return np.asarray(directions[np.count_nonzero(sizes > 1e-13) :])
+    return np.asarray(directions[np.count_nonzero(sizes > _EXACT_ZERO) :])

@@ -9,7 +9,7 @@ from estimators.arrays import Array, Mask
 from estimators.filters.plausibility import input_range, measuring_range
 from estimators.model.equations import Model
 from estimators.model.integration import has_fixed_step
-from estimators.model.time_update import goes_by_periods
+from estimators.model.transition import goes_by_periods
 from estimators.runtime.tables import split_samples
 from estimators.sampling import missed_ticks, nearest_tick, zero_order_hold
 from plant_configs.schema.errors import InputError

@@ -20,7 +20,7 @@ from estimators.arrays import Array, Mask
 from estimators.calibration.fitting_data import FittingData
 from estimators.calibration.intervals import Uncertainty, parameter_uncertainty
 from estimators.calibration.prediction import PredictionData, Predictor, for_free_run, for_one_step
-from estimators.model.noise import noise_sizes
+from estimators.model.noise import noise_variances
 from estimators.progress import Progress
 from estimators.runtime.offline_filter import OfflineFilter
 from estimators.runtime.step_size import Compiler
@@ -136,7 +136,7 @@ class _Problem:
         self.free_count = len(free)
         unknowns = self._free + self._own * len(runs)
         is_free = np.arange(len(unknowns)) < len(free)
-        self.start, scale = model.initial[unknowns], model.spread[unknowns]
+        self.start, scale = model.initial[unknowns], model.typical_change[unknowns]
         self._low, self._high = (bound[unknowns] for bound in model.bounds)
         self._prior_weights = np.where(is_free, 0, 1 / scale)
         self._scale = np.where(is_free & (self.start != 0), abs(self.start), scale)
@@ -185,9 +185,9 @@ class _Problem:
         `boost` multiplies the states' noise variance, and `drift_factor` the parameters'.
         """
         model = self._model
-        variances, n = noise_sizes(model.plant), len(model.plant.states)
+        variances, n = noise_variances(model.plant), len(model.plant.states)
         if boost > 1:
-            least = (_LEAST_NOISE * model.spread[:n]) ** 2 / model.plant.period
+            least = (_LEAST_NOISE * model.typical_change[:n]) ** 2 / model.plant.period
             variances[:n] = boost * np.maximum(variances[:n], least)
         variances[n : model.order] *= drift_factor
         self._kalman.set_noise(variances)

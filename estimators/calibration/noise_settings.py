@@ -14,7 +14,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.calibration.sensor_noise import SensorNoise
-from estimators.model.noise import noise_sizes
+from estimators.model.noise import noise_variances
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import overridden
 from plant_configs.schema.tables import Plant, initial_sd
@@ -44,13 +44,14 @@ class NoiseModel:
     fixed: Array
 
     def variances(self, squares: Array) -> Array:
-        """The filter's `noise_sizes`, given the square of each setting."""
-        return self.fixed + squares @ np.array([setting.effect for setting in self.settings])
+        """The filter's `noise_variances`, given the square of each setting."""
+        effects = np.array([setting.effect for setting in self.settings])
+        return np.asarray(self.fixed + squares @ effects)
 
 
 def trust_alone(plant: Plant) -> NoiseModel:
     """One setting, s = trust^-1/2, as `trust` divides all process noise variances."""
-    once, twice = (noise_sizes(overridden(plant, {"estimator.trust": t})) for t in (1, 0.5))
+    once, twice = (noise_variances(overridden(plant, {"estimator.trust": t})) for t in (1, 0.5))
     effect = twice - once
     if not effect.any():
         raise InputError(
@@ -84,7 +85,7 @@ def every_setting(
         lowest = max(noise.rounding_sd, _LEAST_SENSOR_NOISE * noise.sd)
         settings.append(NoiseSetting(key, written, noise.sd, effect, lowest=lowest, of_sensor=True))
 
-    fixed = noise_sizes(plant)
+    fixed = noise_variances(plant)
     for setting in settings:
         fixed[setting.effect > 0] = 0
     return NoiseModel(settings, fixed)
@@ -114,5 +115,5 @@ def _has_innovations(plant: Plant, sensor: str) -> bool:
 
 def _effect(plant: Plant, key: str, sd: float) -> Array:
     """Doubling an sd adds three times its square."""
-    once, twice = (noise_sizes(overridden(plant, {key: value})) for value in (sd, 2 * sd))
+    once, twice = (noise_variances(overridden(plant, {key: value})) for value in (sd, 2 * sd))
     return (twice - once) / (3 * sd**2)

@@ -20,8 +20,9 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.calibration.fitting_data import FittingData
-from estimators.model.equations import Model, Symbol
+from estimators.model.equations import Model
 from estimators.model.integration import flow
+from estimators.model.symbols import Symbol
 from estimators.runtime.offline_filter import OfflineFilter
 from estimators.runtime.recursion import Recursion, Series, Symbols
 from estimators.runtime.step_size import Compiler
@@ -113,7 +114,7 @@ class Predictor:
         model, moving, n = self._model, self._moving, self._model.order
         identity, zeros = ca.DM.eye(n)[self._constants, :], ca.DM(len(self._constants), 1)
 
-        sd, no_noise = _SD_SHARE * model.spread, (ca.DM(n, n), 1)
+        sd, no_noise = _SD_SHARE * model.typical_change, (ca.DM(n, n), 1)
         integrate = flow(model, steps)
         x, Phi, *_, error = integrate(carried["x"], row["u_before"], row["dt"], sd, *no_noise)
         S = Phi[moving, :] @ self._all_rows(carried["S"], identity)
@@ -129,7 +130,7 @@ class Predictor:
         weighted = ca.horzcat(-HS, e) * ca.repmat(row["weights"], 1, n + 1)
 
         if row["K"].numel():
-            K = ca.reshape(row["K"], n, -1)[moving, :]
+            K = row["K"].reshape((n, -1))[moving, :]
             x = x + self._all_rows(K @ e, zeros)
             S = S - K @ HS
 
@@ -137,4 +138,5 @@ class Predictor:
         return {"x": x, "S": S}, weighted, ca.if_else(finite, error / _LOOSER_THAN_FILTER, math.inf)
 
     def _all_rows(self, of_moving: Symbol, of_constants: Symbol) -> Symbol:
-        return ca.vertcat(of_moving, of_constants)[self._state_order, :]
+        stacked: Symbol = ca.vertcat(of_moving, of_constants)
+        return stacked[self._state_order, :]

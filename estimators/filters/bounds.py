@@ -1,55 +1,75 @@
-"""The rare corrections that follow a step: back inside the bounds, and out of a shut gate."""
+"""Keeping an estimate inside its bounds, by projection weighted with the covariance.
 
+The result z is the most probable point inside: it minimises (z - x)' P^-1 (z - x). With the set A
+of bounds that are active, and b their values,
+
+    z = x + P[:, A] m,    where the multipliers m solve    P[A, A] m = b - x[A].
+
+Unlike clipping, this moves whatever is correlated with a state at its bound.
+Simon, "Kalman filtering with state constraints", IET Control Theory & Applications 4(8), 2010.
+"""
+
+import math
+
+import casadi as ca
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.model.symbols import Symbol, all_of
+
+_MOST_PIVOTS_PER_STATE = 20
 
 
 def project(x: Array, P: Array, low: Array, high: Array) -> Array:
-    """The most probable point inside the bounds: minimises (z - x)' P^-1 (z - x).
+    """One bound is made active or released at a time, always the first that is wrong.
 
-    Unlike clipping, this moves whatever is correlated with the state at its bound. One
-    bound is taken up or let go at a time, always the first that is wrong, which ends in
-    finitely many rounds for a positive definite P (Murty's rule).
+    For a positive definite P that ends in finitely many pivots (Murty's rule).
     """
-    side = np.zeros(len(x))  # +1 held at the lower bound, -1 at the upper
-    force = np.zeros(len(x))
+    side = np.zeros(len(x))  # +1 active at the lower bound, -1 at the upper
+    multipliers = np.zeros(len(x))
     z = x
-    for _ in range(20 * len(x)):
-        wrong = np.where(side == 0, (z < low) | (z > high), force * side < 0)
+    for _ in range(_MOST_PIVOTS_PER_STATE * len(x)):
+        outside, pulled_inwards = (z < low) | (z > high), multipliers * side < 0
+        wrong = np.where(side == 0, outside, pulled_inwards)
         if not wrong.any():
             break
         i = wrong.argmax()
-        side[i] = 0 if side[i] else 1 if z[i] < low[i] else -1
-        held = np.flatnonzero(side)
-        target = np.where(side > 0, low, high)[held]
-        force[held] = np.linalg.solve(P[held][:, held], target - x[held])
-        z = x + P[:, held] @ force[held]
-        z[held] = target
+        if side[i]:
+            side[i] = 0
+        else:
+            side[i] = 1 if z[i] < low[i] else -1
+        active = np.flatnonzero(side)
+        b = np.where(side > 0, low, high)[active]
+        multipliers[active] = np.linalg.solve(P[active][:, active], b - x[active])
+        z = x + P[:, active] @ multipliers[active]
+        z[active] = b
     return np.minimum(np.maximum(z, low), high)
 
 
-def regained_variance(initial_sd: Array, states: int, share: float = 1.0) -> Array:
-    """What to add to P after a time in which anything may have driven the plant.
+def count_outside(x: Symbol, low: Array, high: Array) -> Symbol:
+    below = sum(x[i] < low[i] for i in np.flatnonzero(low > -math.inf).tolist())
+    above = sum(x[i] > high[i] for i in np.flatnonzero(high < math.inf).tolist())
+    return ca.SX(below + above)
 
-    The first `states` entries regain that share of their initial sd. Parameters regain none.
+
+def first_pivot(x: Symbol, P: Symbol, low: Array, high: Array) -> tuple[Symbol, Symbol]:
+    """`project` on symbols, where one pivot is all that it takes: z, and whether that was so.
+
+    Otherwise x is given back.
     """
-    regained = share * initial_sd
-    regained[states:] = 0
-    return np.diag(regained**2)
+    bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()
+    nearest = {i: _clipped(x[i], low[i], high[i]) for i in bounded}
+    z = x + sum(P[:, i] * ((nearest[i] - x[i]) / P[i, i]) for i in bounded)
+    for i in bounded:
+        z[i] = ca.if_else(nearest[i] != x[i], nearest[i], z[i])
+    done = all_of(count_outside(x, low, high) <= 1, count_outside(z, low, high) == 0)
+    return ca.if_else(done, z, x), done
 
 
-def reopen(P: Array, H: Array, innovations: Array, initial_sd: Array) -> Array:
-    """A covariance wide enough to believe the sensors (rows of H) that keep being rejected.
-
-    The states that those sensors read are allowed the whole jump. As its cause is unknown,
-    every other sd grows tenfold, though by no more than the initial doubt.
-    """
-    variance = np.diag(P)
-    wider: Array = P + np.diag(np.minimum(100 * variance, initial_sd**2))
-    for h, innovation in zip(H, innovations, strict=True):
-        if (seen := h @ (variance * h)) > 0:
-            jump = variance * h * (innovation / seen)
-            # The diagonal term keeps P well conditioned however large the jump.
-            wider += np.outer(jump, jump) + np.diag(1e-6 * jump**2)
-    return wider
+def _clipped(value: Symbol, low: float, high: float) -> Symbol:
+    """Unlike `fmin` and `fmax`, this keeps a NaN."""
+    if low > -math.inf:
+        value = ca.if_else(value < low, low, value)
+    if high < math.inf:
+        value = ca.if_else(value > high, high, value)
+    return value

@@ -1,47 +1,41 @@
-"""The extended Kalman filter, as algebra on symbols. `step` compiles it.
+"""The extended Kalman filter.
 
-On a linearised model it is the Kalman filter, and with a fixed gain an observer.
+    predict    x = f(x, u)                 P = Phi P Phi' + Q
+    correct    e = y - h(x, u)             S = H P H' + R
+               K = P H' S^-1
+               x = x + K e                 P = (I - K H) P (I - K H)' + K R K'
+
+f carries the state over the interval, Phi is its Jacobian, and H is that of h.
+Simon, Optimal State Estimation (Wiley, 2006), chapter 13.
 """
 
-from dataclasses import dataclass
-
-import casadi as ca
-
-from estimators.arrays import Array
-from estimators.model.equations import Model, Symbol
-
-
-@dataclass(frozen=True)
-class Motion:
-    """One interval, linearised about the mean at its start."""
-
-    steps: int
-    """Which integrator."""
-    u: Symbol
-    dt: Symbol
-    end: Symbol
-    Phi: Symbol
+from estimators.filters.covariance import invert_fused, joseph_form, propagate
+from estimators.filters.interface import Correction, Gate, Gaussian
+from estimators.model.equations import Model
+from estimators.model.symbols import Symbol
+from estimators.model.transition import Transition
 
 
-@dataclass(frozen=True)
 class Ekf:
-    model: Model
-    fixed_gain: Array | None = None
-    """It has a column of zeros for each sensor that does not read on every tick."""
+    fuses_readings = True
 
-    def predict(self, x: Symbol, P: Symbol, motion: Motion) -> tuple[Symbol, Symbol]:
-        """The mean, and the covariance before process noise: Phi P Phi'."""
-        # CasADi multiplies four times faster with the sparse factor on the right.
-        return motion.end, (P @ motion.Phi.T).T @ motion.Phi.T
+    def __init__(self, model: Model) -> None:
+        self.model = model
 
-    def expect(self, x: Symbol, P: Symbol, u: Symbol, R: Symbol) -> tuple[Symbol, Symbol, Symbol]:
-        """The sensors near x, as y + H (state - x) + noise of covariance R: gives y, H, R."""
-        y, H = self.model.measure(x, u)
-        return y, H, R
+    def predict(self, posterior: Gaussian, transition: Transition) -> Gaussian:
+        x = transition.end
+        P = propagate(posterior.covariance, transition.Phi) + transition.Q
+        return Gaussian(x, P)
 
-    def gain(self, optimal: Symbol, fused: Symbol) -> Symbol:
-        """A fixed gain may be unstable on other sensors than its own, so then it stands aside."""
-        if self.fixed_gain is None:
-            return optimal
-        usual = ca.DM([sensor.every_tick for sensor in self.model.plant.measurements.values()])
-        return ca.if_else(ca.sumsqr(fused - usual) == 0, ca.DM(self.fixed_gain), optimal)
+    def correct(self, prior: Gaussian, u: Symbol, R: Symbol, gate: Gate) -> Correction:
+        x, P = prior
+        expected, H = self.model.measure(x, u)
+        PHt = P @ H.T
+        S = H @ PHt + R
+        innovation = gate(expected, S)
+
+        S_inverse, log_likelihood = invert_fused(S, innovation)
+        K = PHt @ S_inverse
+        x = x + K @ innovation.value
+        P = joseph_form(P, PHt, H, R, K)
+        return Correction(Gaussian(x, P), log_likelihood)

@@ -1,115 +1,185 @@
 """Moving-horizon estimation: the most probable path through the last samples, within bounds.
 
-It rides on the EKF, which judges the readings, keeps the covariance and is the fallback. The
-filter's state just before the window is the arrival cost. Its states within the window are
-where `best_path` starts from.
+The path x and the noise w that drives it minimise
+
+    w' Q^-1 w + v' R^-1 v,    subject to    x_0 = arrival + w_0,    x_k = f(x_k-1) + w_k,
+
+where v is the readings' residual, and Q holds the arrival covariance and each interval's process
+noise. Rao, Rawlings and Mayne, IEEE Trans. Automatic Control 48(2), 2003.
+
+An EKF runs underneath. It judges the readings, keeps the covariance and is the fallback. Its state
+before the window gives the arrival cost, and its states within are where the search starts.
+
+The search is Gauss-Newton with a line search. Q may be singular, so w is kept as Q times the
+constraints' multipliers. Between iterations the constraints need not hold, so a step is judged by
+the cost plus a penalty on their defects: the l1 merit function of Nocedal and Wright, Numerical
+Optimization, 18.3.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.filters.best_path import Linearised, best_path
-from estimators.model.noise import Noise, noise_sizes
-from estimators.model.time_update import build_transition
-from estimators.runtime.filter import Filter
-from estimators.runtime.records import NOTICES, STATUSES, width
-from estimators.runtime.step_size import Ladder
-from estimators.runtime.triangles import unfold
+from estimators.filters.bounds import project
+from estimators.filters.ekf import Ekf
+from estimators.model.equations import Model
+from estimators.model.noise import Noise
+
+_CONVERGED_IN_SD = 1e-2  # the iteration after that would move far less again
+_STEP_LENGTHS = 0.5 ** np.arange(10)  # of a Gauss-Newton step, tried in turn
+_SUFFICIENT_DECREASE = 0.1  # the share of its predicted decrease that a step must deliver
+_SAME_COST = 1e-2
+_ROUNDING = 1e-12  # added to variances as a share, it keeps a covariance from being singular
 
 
-class MovingHorizon:
-    """Its state is the EKF's, and then a window of the last ones, each with what it fused."""
+@dataclass(frozen=True)
+class Window:
+    """Vectors run through the window's samples, time after time."""
 
-    def __init__(self, ekf: Filter) -> None:
+    filtered: Array
+    """The filter's means: first the arrival, and then one for each sample."""
+    arrival_covariance: Array
+    readings: Array
+    """NaN where none was fused."""
+
+
+class AlongPath(NamedTuple):
+    """The model along one path, a block for each sample."""
+
+    ends: Array
+    """f of the state before."""
+    Phi: Array
+    Q: Array
+    expected: Array
+    H: Array
+
+
+@dataclass(frozen=True)
+class _Linearised:
+    path: Array
+    defect: Array
+    """Where the model puts each state, from the one before, less where the path has it."""
+    transition: Array
+    """How a change of each state moves that one and all later ones."""
+    Q: Array
+    residual: Array
+    H: Array
+
+
+@dataclass(frozen=True)
+class _Step:
+    path: Array
+    multipliers: Array
+    residual: Array
+    converged: bool
+
+
+class Mhe(Ekf):
+    def __init__(self, model: Model) -> None:
         from scipy.linalg.lapack import dtrtri  # a service with an EKF does without SciPy
 
+        super().__init__(model)
+        self.horizon = model.plant.estimator.horizon
         self._invert_triangle = dtrtri
-        self._ekf, self._layout, plant = ekf, ekf.layout, ekf.model.plant
-        self._settings, self._parts = plant.estimator, ekf.layout.state
-        self._head = width(self._parts)
-        self._slots = slots = plant.estimator.horizon + 1
-        self._bounds = [np.tile(bound, slots) for bound in ekf.bounds]
-        sensors = Noise.of(plant, ca.DM(noise_sizes(plant))).sensors.full()
-        self._R = np.kron(np.eye(slots - 1), sensors)
-        self._ladder = Ladder(ekf.model, self._linearisation)
-        self._ladder.rungs = ekf.ladder.rungs
-        self.initial = self.restarted(ekf.initial)
-
-    def restarted(self, state: bytes) -> bytes:
-        """The state with a window that has forgotten the past."""
-        head = state[: 8 * self._head]
-        return head + (head + np.full(len(self._layout.sensors), np.nan).tobytes()) * self._slots
-
-    def advance(
-        self, state: bytes, sample: bytes, late: Callable[[], bool] = lambda: False
-    ) -> tuple[bytes, bytes]:
-        """`late` is asked before each round whether to give up."""
-        head, window = state[: 8 * self._head], state[8 * self._head :]
-        slot, report = len(window) // self._slots, self._layout.estimate
-        with self._ekf.lock:
-            for passed in self._ekf.bridge(head, sample):
-                head, window = passed, window[slot:] + self.restarted(passed)[-slot:]
-            head, packed = self._ekf.advance(head, sample)
-            estimate = np.frombuffer(packed).copy()
-            if estimate[report["notice"]][0]:  # the doubt was widened, which no model explains
-                return self.restarted(head), packed
-            fused = estimate[report["status"]] == STATUSES.index("fused")
-            readings = np.where(fused, estimate[report["readings"]], np.nan)
-            rows = np.frombuffer(window[slot:] + head + readings.tobytes())
-            rows = rows.reshape(self._slots, -1).copy()
-            if (newest := self._solve(rows, late)) is None:
-                estimate[report["notice"]] = NOTICES.index("fallback")
-            else:
-                rows[-1, self._parts["mean"]] = newest
-                self._ekf.describe(rows[-1], estimate)
-        return rows[-1, : self._head].tobytes() + rows.tobytes(), estimate.tobytes()
-
-    def _linearisation(self, steps: int) -> ca.Function:
-        """(slots, by rows) -> each interval's end, Phi and Q; each reading's h and H; the error."""
-        model, parts, N = self._ekf.model, self._parts, self._slots - 1
-        slots = ca.MX.sym("slots", self._head + len(self._layout.sensors), N + 1)
-        transition = build_transition(model, self._layout, steps).map(N)
-        *motion, errors = transition(slots[: self._head, :N], slots[parts["time"], 1:])
-        read = [
-            model.measure(slots[parts["mean"], j], slots[parts["inputs"], j])
-            for j in range(1, N + 1)
-        ]
-        h = ca.vertcat(*(y for y, _ in read))
-        n = model.order
-        H = ca.diagcat(ca.MX(0, n), *(H for _, H in read))
-        Phi, Q = (ca.diagcat(*ca.horzsplit(blocks, n)) for blocks in motion[1:])
-        # Unlike the largest error, this mean of high order lets no NaN pass.
-        error = ca.sum2(errors**16) ** (1 / 16)
-        results = [ca.densify(each) for each in (motion[0], Phi, Q, h, H.T, error)]
-        return ca.Function("linearise", [slots], results)
+        self._bounds = [np.tile(bound, self.horizon + 1) for bound in model.bounds]
+        self._R = np.kron(np.eye(self.horizon), Noise.of(model.plant).measurement.full())
 
     @np.errstate(all="ignore")
-    def _solve(self, window: Array, late: Callable[[], bool]) -> Array | None:
-        """The newest state of the best path."""
-        rows, mean, n = window.copy(), self._parts["mean"], self._layout.order
-        start, y = rows[:, mean].flatten(), rows[1:, self._head :].ravel()
-        known, size = np.isfinite(y), len(start)
-        arrival_covariance = unfold(rows[0, self._parts["covariance"]], n)
+    def solve(self, window: Window, evaluate: Callable[[Array], AlongPath | None]) -> Array | None:
+        """The newest state of the best path; None if it is not found."""
+        n, size = self.model.order, len(window.filtered)
+        arrival, fused = window.filtered[:n], np.isfinite(window.readings)
 
-        def linearise(path: Array) -> Linearised | None:
-            rows[:, mean] = path.reshape(-1, n)
-            if late() or (kernel := self._ladder.climb(rows.tobytes())) is None:
+        def linearise(path: Array) -> _Linearised | None:
+            along = evaluate(path)
+            if along is None:
                 return None
-            ends, Phi, Q, h, H = map(np.frombuffer, kernel.results[:5])
-            chain, S = np.eye(size), np.zeros((size, size))
-            chain[n:, :-n] -= Phi.reshape(size - n, -1)
-            S[:n, :n], S[n:, n:] = arrival_covariance, Q.reshape(size - n, -1)
-            defect = np.concatenate([start[:n], ends]) - path
-            transition, _ = self._invert_triangle(chain, lower=True, unitdiag=True)
-            residual, H = (y - h)[known], H.reshape(-1, size)[known]
-            return Linearised(path, defect, transition, S, residual, H)
+            constraints, Q = np.eye(size), np.zeros((size, size))
+            constraints[n:, :-n] -= along.Phi
+            Q[:n, :n], Q[n:, n:] = window.arrival_covariance, along.Q
+            defect = np.concatenate([arrival, along.ends]) - path
+            transition, _ = self._invert_triangle(constraints, lower=True, unitdiag=True)
+            residual = window.readings - along.expected
+            return _Linearised(path, defect, transition, Q, residual[fused], along.H[fused])
 
-        R = self._R[known][:, known]
+        R, iterations = self._R[fused][:, fused], self.model.plant.estimator.iterations
         try:
-            path = best_path(start, linearise, R, self._bounds, self._settings.iterations)
+            path = _best_path(window.filtered, linearise, R, self._bounds, iterations)
         except np.linalg.LinAlgError:
             return None
         return None if path is None else path[-n:]
+
+
+def _best_path(
+    start: Array,
+    linearise: Callable[[Array], _Linearised | None],
+    R: Array,
+    bounds: list[Array],
+    iterations: int,
+) -> Array | None:
+    """None unless it converges, at no more cost than `start`."""
+    first = linearise(start)
+    if first is None:
+        return None
+    R_inverse = np.linalg.inv(R + np.diag(_ROUNDING * np.diag(R)))
+    here, multipliers, penalty = first, np.zeros(len(start)), np.zeros(len(start))
+
+    def cost(w: Array, multipliers: Array, v: Array) -> float:
+        return float(w @ multipliers + v @ R_inverse @ v)
+
+    def merit(at: _Linearised, multipliers: Array) -> float:
+        w = here.Q @ multipliers
+        return cost(w, multipliers, at.residual) + float(penalty @ abs(at.defect + w))
+
+    for _ in range(iterations):
+        step = _gauss_newton(here, R, bounds)
+        predicted_cost = cost(here.Q @ step.multipliers, step.multipliers, step.residual)
+        if step.converged:
+            cost_of_start = cost(first.defect, _weighted_defect(first), first.residual)
+            return step.path if predicted_cost <= cost_of_start + _SAME_COST else None
+
+        least_penalty = 2 * abs(step.multipliers)  # for the step to go downhill
+        penalty = np.maximum(least_penalty, (penalty + least_penalty) / 2)  # Powell's rule
+        merit_here = merit(here, multipliers)
+        for length in _STEP_LENGTHS:
+            trial = linearise(step.path + (1 - length) * (here.path - step.path))
+            trial_multipliers = multipliers + length * (step.multipliers - multipliers)
+            required = merit_here - _SUFFICIENT_DECREASE * length * (merit_here - predicted_cost)
+            if trial and merit(trial, trial_multipliers) <= required:
+                here, multipliers = trial, trial_multipliers
+                break
+        else:
+            return None
+    return None
+
+
+def _gauss_newton(at: _Linearised, R: Array, bounds: list[Array]) -> _Step:
+    """Condition the Gaussian over the whole path on all readings, and project it onto bounds."""
+    shift = at.transition @ at.defect  # to the path that needs no noise
+    P = at.transition @ at.Q @ at.transition.T
+    PHt = P @ at.H.T
+    S_inverse = np.linalg.inv(at.H @ PHt + R)
+    K = PHt @ S_inverse
+    innovation = at.residual - at.H @ shift
+    unbounded = at.path + shift + K @ innovation
+    P += np.diag(_ROUNDING * np.diag(P)) - K @ PHt.T
+    path = project(unbounded, P, *bounds)
+
+    gradient = at.H.T @ (S_inverse @ innovation)  # by the readings, and then by the bounds
+    active = (path == bounds[0]) | (path == bounds[1])
+    if active.any():
+        bound_multipliers = np.linalg.solve(P[active][:, active], (path - unbounded)[active])
+        gradient -= at.H.T @ (K[active].T @ bound_multipliers)
+        gradient[active] += bound_multipliers
+    move = path - at.path
+    converged = abs(move) <= _CONVERGED_IN_SD * np.sqrt(np.diag(P)) + _ROUNDING * abs(path)
+    return _Step(path, at.transition.T @ gradient, at.residual - at.H @ move, bool(converged.all()))
+
+
+def _weighted_defect(at: _Linearised) -> Array:
+    """Q^-1 defect; very large where the path needs noise that the plant does not have."""
+    floor = _ROUNDING * np.diag(at.Q) + (_ROUNDING * at.path) ** 2 + np.finfo(float).tiny ** 0.5
+    return np.asarray(np.linalg.solve(at.Q + np.diag(floor), at.defect), float)

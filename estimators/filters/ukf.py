@@ -1,59 +1,94 @@
 """The unscented Kalman filter, with alpha = 1, beta = 2 and kappa = 0.
 
-No weight is then negative, so covariances are sums of squares and stay positive. The
-measurement is cast as a linear one with extra noise, which lets it share the EKF's update.
+The sigma points are x and x +/- sqrt(n) L, where L L' = P. No weight is then negative, so
+covariances are sums of squares and stay positive. Passed through a function they give its mean,
+and its covariance in two parts: that of the best straight line, and what that line misses.
+
+    predict    x = mean of f(points)       P = covariance of f(points) + Q
+    correct    e = y - mean of h(points)   S = H P H' + R + what the line H misses
+               K = P H' S^-1
+               x = x + K e                 P in Joseph's form, which equals P - K S K'
+
+Wan and van der Merwe, "The unscented Kalman filter for nonlinear estimation" (2000). For the
+straight line, Lefebvre, Bruyninckx and De Schutter, IEEE Trans. Automatic Control 47(8), 2002.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import casadi as ca
 
-from estimators.filters.ekf import Ekf, Motion
-from estimators.model.equations import Symbol, function
-from estimators.model.integration import bare_flow
+from estimators.filters.covariance import invert_fused, joseph_form
+from estimators.filters.interface import Correction, Gate, Gaussian
+from estimators.model.equations import Model
+from estimators.model.symbols import Symbol, function
+from estimators.model.transition import Transition
+
+_BETA = 2  # the best for a Gaussian
+_LEAST_PIVOT = 1e-15  # of its variance; a smaller one is rounding
 
 
-class Ukf(Ekf):
-    def predict(self, x: Symbol, P: Symbol, motion: Motion) -> tuple[Symbol, Symbol]:
-        carry = bare_flow(self.model, motion.steps)
-        root, _ = _roots(x.shape[0])(P)
-        mean, slope, curvature = _transform(lambda X: carry(X, motion.u, motion.dt), x, root)
-        return mean, slope @ slope.T + curvature
+class Ukf:
+    fuses_readings = True
 
-    def expect(self, x: Symbol, P: Symbol, u: Symbol, R: Symbol) -> tuple[Symbol, Symbol, Symbol]:
-        if not self.model.plant.measurements:
-            return super().expect(x, P, u, R)
-        read = self.model.measure.slice("read", [0, 1], [0])
-        root, inverse = _roots(x.shape[0])(P)
-        mean, slope, curvature = _transform(lambda X: read(X, u), x, root)
-        return mean, slope @ inverse, R + curvature
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._cholesky = _cholesky(model.order)
+
+    def predict(self, posterior: Gaussian, transition: Transition) -> Gaussian:
+        L, _ = self._cholesky(posterior.covariance)
+        x, slope, missed = _unscented_transform(transition.propagate, posterior.mean, L)
+        P = slope @ slope.T + missed + transition.Q
+        return Gaussian(x, P)
+
+    def correct(self, prior: Gaussian, u: Symbol, R: Symbol, gate: Gate) -> Correction:
+        x, P = prior
+        if self.model.plant.measurements:
+            h = self.model.measure.slice("h", [0, 1], [0])
+            L, L_inverse = self._cholesky(P)
+            expected, slope, missed = _unscented_transform(lambda points: h(points, u), x, L)
+            H, R = slope @ L_inverse, R + missed
+        else:
+            expected, H = self.model.measure(x, u)
+        PHt = P @ H.T
+        S = H @ PHt + R
+        innovation = gate(expected, S)
+
+        S_inverse, log_likelihood = invert_fused(S, innovation)
+        K = PHt @ S_inverse
+        x = x + K @ innovation.value
+        P = joseph_form(P, PHt, H, R, K)
+        return Correction(Gaussian(x, P), log_likelihood)
 
 
-def _transform(
-    f: Callable[[Symbol], Symbol], x: Symbol, root: Symbol
-) -> tuple[Symbol, Symbol, Symbol]:
-    """Over the points x +/- sqrt(n) root: f's mean, its slope along root, and what that misses."""
+class _Transformed(NamedTuple):
+    mean: Symbol
+    slope: Symbol
+    """Along each column of L."""
+    missed: Symbol
+    """The covariance that the slope leaves unexplained."""
+
+
+def _unscented_transform(f: Callable[[Symbol], Symbol], x: Symbol, L: Symbol) -> _Transformed:
     n = x.shape[0]
-    reach = math.sqrt(n) * ca.densify(root)
-    around = ca.repmat(x, 1, n)
-    points = ca.horzcat(x, around + reach, around - reach)
-    images = f(points)
-    centre = images[:, 0]
-    plus = images[:, 1 : n + 1]
-    minus = images[:, n + 1 :]
-    bend = (plus + minus) / 2 - ca.repmat(centre, 1, n)
-    shift = ca.sum2(bend) / n
-    bend -= ca.repmat(shift, 1, n)
+    offsets = math.sqrt(n) * ca.densify(L)
+    repeated = ca.repmat(x, 1, n)
+    images = f(ca.horzcat(x, repeated + offsets, repeated - offsets))
+    centre, plus, minus = images[:, 0], images[:, 1 : n + 1], images[:, n + 1 :]
+
     slope = (plus - minus) / (2 * math.sqrt(n))
-    return centre + shift, slope, bend @ bend.T / n + 2 * shift @ shift.T
+    curvature = (plus + minus) / 2 - ca.repmat(centre, 1, n)
+    bias = ca.sum2(curvature) / n  # of the mean, from f(x)
+    scatter = curvature - ca.repmat(bias, 1, n)
+    return _Transformed(centre + bias, slope, scatter @ scatter.T / n + _BETA * bias @ bias.T)
 
 
-def _roots(n: int) -> ca.Function:
-    """P -> its Cholesky factor, and the inverse of that."""
+def _cholesky(n: int) -> ca.Function:
+    """P -> L with L L' = P, and the inverse of L."""
     P = ca.SX.sym("P", n, n)
     D, upper, _ = ca.ldl(ca.tril2symm(ca.tril(P)), False)
-    lower = upper.T + ca.SX.eye(n)
-    size = ca.sqrt(ca.fmax(D, 1e-15 * ca.diag(P)))
-    inverse = ca.diag(1 / size) @ ca.solve(lower, ca.SX.eye(n))
-    return function("roots", [P], [lower @ ca.diag(size), inverse])
+    unit_lower = upper.T + ca.SX.eye(n)
+    roots = ca.sqrt(ca.fmax(D, _LEAST_PIVOT * ca.diag(P)))
+    inverse = ca.diag(1 / roots) @ ca.solve(unit_lower, ca.SX.eye(n))
+    return function("cholesky", [P], [unit_lower @ ca.diag(roots), inverse])

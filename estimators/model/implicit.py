@@ -8,8 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from estimators.model.equations import Model, Symbol, function
-from estimators.runtime.symbolic_rows import fold_symbols, unfold_symbols
+from estimators.model.equations import Model
+from estimators.model.symbols import Symbol, function
+from estimators.model.triangles import fold_symbols, triangle_size, unfold_symbols
 
 _TOLERANCE = 1e-9
 # CVODES controls the error of each step and reports none for the interval. So the interval is
@@ -22,62 +23,73 @@ _DIAGONAL_MARGIN = 1e-6
 # If each rate depends on more states than this, factorising the n²/2 equations of Q would take
 # seconds, so they are solved by iteration.
 _DENSE_ROW = 30
+_KRYLOV_DIMENSION = 30
+_ABSOLUTE_TOLERANCE = 1e-10  # of the smallest state's size
+# No better integrator follows, so only an error that shows beside the sd, or the state, counts.
+_VISIBLE_IN_SD, _VISIBLE_IN_SIZE = 1e-2, 1e-6
 
 
 def implicit_end(
     model: Model, x: Symbol, u: Symbol, dt: Symbol, w: Symbol, looser: float = 1
 ) -> Symbol:
     """x after dt."""
-    X, U, W = model.motion.sx_in()
+    X, U, W = model.dynamics.sx_in()
     span = ca.SX.sym("dt")
-    problem = {"x": X, "p": ca.vertcat(U, span, W), "ode": span * model.motion(X, U, W)}
+    problem = {"x": X, "p": ca.vertcat(U, span, W), "ode": span * model.dynamics(X, U, W)}
     return _cvodes(model, problem, looser)(x0=x, p=ca.vertcat(u, dt, w))["xf"]
 
 
 def implicit_flow(
-    model: Model, x: Symbol, u: Symbol, dt: Symbol, sd: Symbol, intensity: Symbol, lasts: Symbol
+    model: Model,
+    x: Symbol,
+    u: Symbol,
+    dt: Symbol,
+    sd: Symbol,
+    intensity: Symbol,
+    noisy_share: Symbol,
 ) -> list[Symbol]:
     """The results of `integration.flow`, from its arguments."""
-    w = ca.MX.sym("w", len(model.calm))
+    w = ca.MX.sym("w", model.disturbance_count)
     end = implicit_end(model, x, u, dt, w)
     results = [end, ca.jacobian(end, x), ca.jacobian(end, w)]
-    end, Phi, G = ca.Function("disturbed", [x, u, dt, w], results)(x, u, dt, model.calm)
+    end, Phi, G = ca.Function("disturbed", [x, u, dt, w], results)(x, u, dt, model.no_disturbance)
 
     if intensity.nnz():
         # CVODES takes one absolute tolerance for all unknowns, so Q is given units that suit it.
-        unit = (sd + _TOLERANCE * model.scale) * (_NOISE_FLOOR / _floor(model, _LOOSER)) ** 0.5
+        unit = (sd + _TOLERANCE * model.scale) * (
+            _NOISE_FLOOR / _absolute_tolerance(model, _LOOSER)
+        ) ** 0.5
         square = unit @ unit.T
-        rough_end, Q = _lyapunov(model, x, u, dt, unit, intensity / square, lasts)
+        rough_end, Q = _lyapunov(model, x, u, dt, unit, intensity / square, noisy_share)
         Q = (Q + _DIAGONAL_MARGIN * ca.diag(ca.diag(Q))) * square
     else:
-        rough_end, Q = implicit_end(model, x, u, dt, model.calm, _LOOSER), intensity
-    # No better integrator follows, so only an error that shows beside the sd counts.
-    tolerance = ca.fmax(1e-2 * sd, 1e-6 * (ca.fabs(x) + model.scale))
+        rough_end, Q = implicit_end(model, x, u, dt, model.no_disturbance, _LOOSER), intensity
+    tolerance = ca.fmax(_VISIBLE_IN_SD * sd, _VISIBLE_IN_SIZE * (ca.fabs(x) + model.scale))
     error = ca.norm_2((rough_end - end) / tolerance) / _LOOSER
     return [end, Phi, G, Q, error]
 
 
 def _lyapunov(
-    model: Model, x: Symbol, u: Symbol, dt: Symbol, unit: Symbol, W: Symbol, lasts: Symbol
+    model: Model, x: Symbol, u: Symbol, dt: Symbol, unit: Symbol, W: Symbol, noisy_share: Symbol
 ) -> tuple[Symbol, Symbol]:
     """x and Q after dt, at the looser tolerance. W and Q are scaled by `unit` on both sides.
 
     Q' = A Q + Q A' + W from Q = 0, with A the Jacobian along the path.
     """
     n = model.order
-    X, U, _ = model.motion.sx_in()
-    f = model.motion(X, U, model.calm)
+    X, U, _ = model.dynamics.sx_in()
+    f = model.dynamics(X, U, model.no_disturbance)
     slope = function("slope", [X, U], [ca.densify(f), ca.jacobian(f, X)])
 
     pattern = W.sparsity()
-    held = [u, dt, unit, ca.vec(W.nz[:]), lasts]
+    held = [u, dt, unit, ca.vec(W.nz[:]), noisy_share]
     symbols = [ca.MX.sym("held", each.numel()) for each in held]
-    u, dt, unit, entries, lasts = symbols
+    u, dt, unit, entries, noisy_share = symbols
     W = ca.MX(pattern, entries)
-    time, unknowns = ca.MX.sym("time"), ca.MX.sym("unknowns", n + n * (n + 1) // 2)
+    time, unknowns = ca.MX.sym("time"), ca.MX.sym("unknowns", n + triangle_size(n))
     rate, A = slope(unknowns[:n], u)
     QAt = unfold_symbols(unknowns[n:], n) @ (ca.diag(1 / unit) @ A @ ca.diag(unit)).T
-    acting = ca.diag(ca.logic_or(time < lasts, lasts == 1))
+    acting = ca.diag(ca.logic_or(time < noisy_share, noisy_share == 1))
     growth = dt * ca.vertcat(rate, fold_symbols(QAt + QAt.T + acting @ W @ acting))
     parameters = ca.vertcat(*symbols)
     ode = ca.Function("lyapunov", [unknowns, time, parameters], [growth])
@@ -85,8 +97,12 @@ def _lyapunov(
     options: dict[str, Any] = {"linear_solver": "csparse", "expand": True}
     order = np.arange(unknowns.numel())
     if A.nnz() > _DENSE_ROW * n:
-        options = {"linear_solver": "csparse", "newton_scheme": "gmres", "max_krylov": 30}
-        options["use_preconditioner"] = False
+        options = {
+            "linear_solver": "csparse",
+            "newton_scheme": "gmres",
+            "max_krylov": _KRYLOV_DIMENSION,
+            "use_preconditioner": False,
+        }
     else:  # CSparse factorises in the order given, and this one keeps the factors sparse
         coupling = ode.jac_sparsity(0, 0)
         order = np.array((coupling + coupling.T + ca.Sparsity.diag(len(order))).amd())
@@ -99,14 +115,14 @@ def _lyapunov(
     return solved[:n], unfold_symbols(solved[n:], n)
 
 
-def _floor(model: Model, looser: float) -> float:
-    return looser * 1e-10 * min(float(model.scale.min()), 1.0)
+def _absolute_tolerance(model: Model, looser: float) -> float:
+    return looser * _ABSOLUTE_TOLERANCE * min(float(model.scale.min()), 1.0)
 
 
 def _cvodes(model: Model, problem: dict[str, Symbol], looser: float, **more: Any) -> ca.Function:
     options: dict[str, Any] = {
         "reltol": looser * _TOLERANCE,
-        "abstol": _floor(model, looser),
+        "abstol": _absolute_tolerance(model, looser),
         "max_num_steps": _MAX_STEPS,
         "disable_internal_warnings": True,
         "show_eval_warnings": False,

@@ -7,19 +7,24 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
-from estimators.arrays import Array
-from estimators.model.equations import Model, column, function
-from estimators.model.noise import Noise, noise_sizes
+from estimators.arrays import Array, Mask
+from estimators.model.equations import Model
+from estimators.model.noise import Noise
+from estimators.model.symbols import column, function
 from plant_configs.schema.errors import InputError
 
-_STILL = 1e-10
+_STEADY = 1e-10  # of its size, that a state at rest moves in a period
+_NEWTON_STEPS = 100
+_HALVINGS = 30  # of a Newton step that does not reduce the residual
+_RANK_TOLERANCE = 1e-12
+# Where the Jacobian is singular, implicit steps in time grow by this factor, up to so many periods.
+_STEP_GROWTH, _LONGEST_STEP = 1.5, 1e6
 
 
 @dataclass(frozen=True)
 class Linear:
-    """motion = f + A (x - x0) + B (u - u0) + E w and readings = y + C (x - x0) + D (u - u0)."""
+    """dynamics = f + A (x - x0) + B (u - u0) + E w and readings = y + C (x - x0) + D (u - u0)."""
 
     model: Model
     x: Array
@@ -35,14 +40,14 @@ class Linear:
 
     def as_model(self) -> Model:
         """Outputs keep their own formulas."""
-        x, u, w = self.model.motion.sx_in()
+        x, u, w = self.model.dynamics.sx_in()
         A, B, E, C, D = (ca.sparsify(ca.DM(M)) for M in (self.A, self.B, self.E, self.C, self.D))
         dx, du = x - column(self.x), u - column(self.u)
-        motion = column(self.f) + A @ dx + B @ du + E @ w
+        f = column(self.f) + A @ dx + B @ du + E @ w
         y = column(self.y) + C @ dx + D @ du
         return replace(
             self.model,
-            motion=function("motion", [x, u, w], [motion]),
+            dynamics=function("dynamics", [x, u, w], [f]),
             measure=function("measure", [x, u], [y, ca.SX(C)]),
         )
 
@@ -66,13 +71,13 @@ class Linear:
     def noise(self) -> tuple[Array, Array]:
         """Q over one period, and R."""
         plant, G = self.model.plant, self.sampled[2]
-        noise = Noise.of(plant, ca.DM(noise_sizes(plant)))
+        noise = Noise.of(plant)
         integrated = np.array([name in plant.integrated_noise for name in plant.estimated])
-        W = noise.wander.full() * np.outer(integrated, integrated)
-        Q = (noise.wander.full() - W) * plant.period + G @ noise.disturbances.full() @ G.T
+        W = noise.process.full() * np.outer(integrated, integrated)
+        Q = (noise.process.full() - W) * plant.period + G @ noise.disturbances.full() @ G.T
         if W.any():
             Q += _van_loan(self.A * plant.period, W * plant.period)
-        return Q, noise.sensors.full()
+        return Q, noise.measurement.full()
 
 
 def _van_loan(A: Array, W: Array) -> Array:
@@ -98,62 +103,68 @@ def _van_loan(A: Array, W: Array) -> Array:
 
 def linearise(model: Model) -> Linear:
     """About `estimator.operating_point`; states left out are put at rest if they can be."""
-    plant = model.plant
-    given, start = plant.estimator.operating_point, plant.initial_values()
-    x0, u0 = (np.array([(start | given)[n] for n in t]) for t in (plant.estimated, plant.inputs))
-    x, u, w = model.motion.sx_in()
-    f, y = model.motion(x, u, w), model.measure(x, u)[0]
-    results = [f, *(ca.jacobian(f, v) for v in (x, u, w)), y, *(ca.jacobian(y, v) for v in (x, u))]
-    jacobians = ca.Function("jacobians", [x, u, w], results)
+    plant, given = model.plant, model.plant.estimator.operating_point
+    point = plant.initial_values() | given
+    x0 = np.array([point[name] for name in plant.estimated])
+    u0 = np.array([point[name] for name in plant.inputs])
 
-    def at(point: Array) -> list[Array]:
-        return [result.full() for result in jacobians(point, u0, model.calm)]
+    x, u, w = model.dynamics.sx_in()
+    f, y = model.dynamics(x, u, w), model.measure(x, u)[0]
+    of_dynamics = [f, ca.jacobian(f, x), ca.jacobian(f, u), ca.jacobian(f, w)]
+    of_sensors = [y, ca.jacobian(y, x), ca.jacobian(y, u)]
+    jacobians = ca.Function("jacobians", [x, u, w], [*of_dynamics, *of_sensors])
 
-    def drift(point: Array) -> tuple[Array, Array]:
-        motion, A = at(point)[:2]
+    def at(state: Array) -> list[Array]:
+        return [result.full() for result in jacobians(state, u0, model.no_disturbance)]
+
+    def change_per_period(state: Array) -> tuple[Array, Array]:
+        change, A = at(state)[:2]
         if plant.discrete:
-            motion, A = motion - point[:, None], A - np.eye(len(point))
+            change, A = change - state[:, None], A - np.eye(len(state))
         weight = (1 if plant.discrete else plant.period) / model.scale[:, None]
-        return (weight * motion).ravel(), weight * A * model.scale
+        return (weight * change).ravel(), weight * A * model.scale
 
     free = np.array([name in plant.states and name not in given for name in plant.estimated])
-    rest = _rest(model, drift, x0, free)
-    steady = bool((abs(drift(rest)[0]) < _STILL).all())
-    f0, A, B, E, y0, C, D = found = at(rest)
-    if not all(np.isfinite(each).all() for each in found):
+    x0 = _steady_state(model, change_per_period, x0, free)
+    steady = bool((abs(change_per_period(x0)[0]) < _STEADY).all())
+    matrices = at(x0)
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
         raise InputError(
             f"{plant.name}: the equations have no finite slope at the operating point; "
             "give another as estimator.operating_point"
         )
-    return Linear(model, rest, u0, steady, f0.ravel(), A, B, E, y0.ravel(), C, D)
+    f0, A, B, E, y0, C, D = matrices
+    return Linear(model, x0, u0, steady, f0.ravel(), A, B, E, y0.ravel(), C, D)
 
 
 @np.errstate(all="ignore")
-def _rest(
-    model: Model,
-    drift: Callable[[Array], tuple[Array, Array]],
-    start: Array,
-    free: NDArray[np.bool],
+def _steady_state(
+    model: Model, change: Callable[[Array], tuple[Array, Array]], start: Array, free: Mask
 ) -> Array:
-    """The steady state of the `free` states by damped Newton steps, or `start` if none is found.
+    """Of the `free` states, by damped Newton steps; or `start` if none is found.
 
-    `drift` gives how far each state moves in a period, relative to its size, and the Jacobian.
+    `change` gives how far each state moves in a period, relative to its size, and the Jacobian.
     """
-    x, move = start, np.zeros(len(start))
-    for round_ in range(100 * free.any()):
-        residual, J = drift(x)
+    if not free.any():
+        return start
+    x, step = start, np.zeros(len(start))
+    for iteration in range(_NEWTON_STEPS):
+        residual, J = change(x)
         residual, J = residual[free], J[free][:, free]
         if not np.isfinite(J).all() or not np.isfinite(residual).all():
             break
-        # A closed vessel can rest in many places; ever longer implicit steps keep its mass.
-        if singular := np.linalg.matrix_rank(J, rtol=1e-12) < len(J):
-            J = J - np.eye(len(J)) / min(1.5**round_, 1e6)
-        move[free] = -np.linalg.lstsq(J, residual)[0] * model.scale[free]
-        trials = (np.clip(x + move / 2**k, *model.bounds) for k in range(30))
-        size = np.inf if singular else np.linalg.norm(residual)
-        if (
-            better := next((t for t in trials if np.linalg.norm(drift(t)[0][free]) < size), None)
-        ) is None:
+        to_beat = float(np.linalg.norm(residual))
+        if np.linalg.matrix_rank(J, rtol=_RANK_TOLERANCE) < len(J):
+            # A closed vessel can rest in many places; ever longer implicit steps keep its mass.
+            J = J - np.eye(len(J)) / min(_STEP_GROWTH**iteration, _LONGEST_STEP)
+            to_beat = math.inf
+        step[free] = -np.linalg.lstsq(J, residual)[0] * model.scale[free]
+        for halvings in range(_HALVINGS):
+            trial = np.clip(x + step / 2**halvings, *model.bounds)
+            if np.linalg.norm(change(trial)[0][free]) < to_beat:
+                x = trial
+                break
+        else:
             break
-        x = better
-    return x if (abs(drift(x)[0][free]) < _STILL).all() else start
+    at_rest = (abs(change(x)[0][free]) < _STEADY).all()
+    return x if at_rest else start

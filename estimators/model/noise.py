@@ -1,4 +1,4 @@
-"""A plant's noise. Its sizes are an argument of the compiled step, so tuning rebuilds nothing."""
+"""A plant's noise. Its variances are an argument of the step, so tuning rebuilds nothing."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.model.equations import Symbol, disturbances
+from estimators.model.equations import disturbances
+from estimators.model.symbols import Symbol
 from plant_configs.schema.estimator_settings import Covariance
 from plant_configs.schema.tables import Plant
 
@@ -17,56 +18,57 @@ def correlation(block: Covariance | None, names: Collection[str]) -> Array:
     """Among `names`; those that the block leaves out are independent."""
     matrix = np.eye(len(names))
     if block:
-        shared = [(i, block.names.index(n)) for i, n in enumerate(names) if n in block.names]
-        ours, theirs = np.array(shared, int).reshape(-1, 2).T
+        ours = np.flatnonzero([name in block.names for name in names])
+        theirs = np.array([block.names.index(name) for name in names if name in block.names], int)
         matrix[np.ix_(ours, ours)] = np.array(block.correlation)[np.ix_(theirs, theirs)]
     return matrix
 
 
-def noise_sizes(plant: Plant) -> Array:
-    """The variances that `Noise.of` takes."""
-    trust, spreads = plant.estimator.trust, disturbances(plant).values()
-    return np.array(
-        [
-            *(
-                entry.noise**2 / plant.seconds_per_unit / trust
-                for entry in plant.estimated.values()
-            ),
-            *(sensor.noise**2 for sensor in plant.measurements.values()),
-            *(pair[part] ** 2 / trust for part in (0, 1) for pair in spreads),
-        ]
-    )
+def noise_variances(plant: Plant) -> Array:
+    """The plant file's, in the order that `Noise.of` takes."""
+    trust, disturbed = plant.estimator.trust, disturbances(plant).values()
+    states = [entry.noise**2 / plant.seconds_per_unit / trust for entry in plant.estimated.values()]
+    sensors = [sensor.noise**2 for sensor in plant.measurements.values()]
+    fluctuations = [each.fluctuation_sd**2 / trust for each in disturbed]
+    parameter_errors = [each.value_sd**2 / trust for each in disturbed]
+    return np.array([*states, *sensors, *fluctuations, *parameter_errors])
 
 
 @dataclass(frozen=True)
 class Noise:
     """Covariances, as symbols or numbers."""
 
-    wander: Symbol
-    """What the states gain per second."""
-    sensors: Symbol
+    process: Symbol
+    """W: the intensity of the white noise on the states, per second."""
+    measurement: Symbol
+    """R."""
     disturbances: Symbol
     """Each is held for one period."""
 
     @classmethod
-    def of(cls, plant: Plant, sizes: Symbol) -> Self:
-        disturbing, blocks = disturbances(plant), plant.covariance
-        groups: list[tuple[Covariance | None, Collection[str]]] = [
-            (blocks.process, plant.estimated),
-            (blocks.measurements, plant.measurements),
-            (None, disturbing),
-            (blocks.parameters, disturbing),
+    def of(cls, plant: Plant, variances: Symbol = None) -> Self:
+        """With the plant file's correlations; and its variances, unless others are given."""
+        if variances is None:
+            variances = ca.DM(noise_variances(plant))
+        disturbed, blocks = disturbances(plant), plant.covariance
+        correlations = [
+            correlation(blocks.process, plant.estimated),
+            correlation(blocks.measurements, plant.measurements),
+            correlation(None, disturbed),
+            correlation(blocks.parameters, disturbed),
         ]
-        edges = np.cumsum([0, *(len(names) for _, names in groups)]).tolist()
-        wander, sensors, fluctuation, doubt = (
-            _covariance(variances, correlation(*group))
-            for variances, group in zip(ca.vertsplit(sizes, edges), groups, strict=True)
+        edges = np.cumsum([0, *map(len, correlations)]).tolist()
+        process, measurement, fluctuations, parameter_errors = map(
+            _covariance, ca.vertsplit(variances, edges), correlations
         )
-        return cls(wander, sensors, fluctuation + doubt)
+        return cls(process, measurement, fluctuations + parameter_errors)
 
 
-def _covariance(variances: Symbol, pattern: Array) -> Symbol:
-    if np.count_nonzero(pattern) == len(pattern):
-        return ca.diag(variances) if len(pattern) else ca.DM(0, 0)
+def _covariance(variances: Symbol, correlations: Array) -> Symbol:
+    if len(correlations) == 0:
+        return ca.DM(0, 0)
+    independent = np.count_nonzero(correlations) == len(correlations)
+    if independent:
+        return ca.diag(variances)
     sd = ca.diag(ca.sqrt(variances))
-    return sd @ ca.sparsify(ca.DM(pattern)) @ sd
+    return sd @ ca.sparsify(ca.DM(correlations)) @ sd

@@ -44,10 +44,11 @@ static inline double smaller(double a, double b) { return a < b || b != b ? a : 
 """
 _LOOP = """
 #include <string.h>
-typedef int (*rung)(const double **, double **, casadi_int *, double *, int);
+typedef int (*integrator)(const double **, double **, casadi_int *, double *, int);
 
-long long scan(rung *rungs, long long height, void **room, double *carry, const double *rows,
-               long long count, const double *constant, double *outputs, double *carries) {
+long long scan(integrator *integrators, long long height, void **room, double *carry,
+               const double *rows, long long count, const double *constant, double *outputs,
+               double *carries) {
   const double **in = room[0];
   double **out = room[1], *spare = room[4], *now = carry, trouble[2];
   long long done, k;
@@ -56,7 +57,7 @@ long long scan(rung *rungs, long long height, void **room, double *carry, const 
     for (k = 0; k < height; k++) {
       in[0] = now, in[1] = rows + done * %(row)d, in[2] = constant;
       out[0] = next, out[1] = outputs + done * %(output)d, out[2] = trouble;
-      if (!rungs[k](in, out, room[2], room[3], 0) && trouble[0] <= 1) break;
+      if (!integrators[k](in, out, room[2], room[3], 0) && trouble[0] <= 1) break;
     }
     if (k == height || trouble[1]) break;
     now = next;
@@ -73,7 +74,7 @@ log = logging.getLogger(__name__)
 def compiled(plant: Plant) -> Estimator:
     """An Estimator whose step is machine code, if there is a C compiler. That is cached."""
     estimator = Estimator(plant, compile_function)
-    estimator.expect(10**9)
+    estimator.prepare_for(10**9)
     return estimator
 
 
@@ -142,19 +143,23 @@ class _Library:
 
     def scan(
         self,
-        higher: Sequence[Native],
+        finer: Sequence[Native],
         carry: Array,
         rows: Array,
         constant: bytes,
         outputs: Array,
         carries: Array | None,
     ) -> int:
-        if self._height != 1 + len(higher):
-            rungs = [each for each in (self, *higher) if isinstance(each, _Library)]
-            self._room = [np.empty(1 + max(n)) for n in zip(*(r.needs for r in rungs), strict=True)]
+        if self._height != 1 + len(finer):
+            integrators = [each for each in (self, *finer) if isinstance(each, _Library)]
+            self._room = [
+                np.empty(1 + max(n)) for n in zip(*(r.needs for r in integrators), strict=True)
+            ]
             self._rooms = (ctypes.c_void_p * 5)(*(room.ctypes.data for room in self._room))
-            self._rungs = (ctypes.c_void_p * len(rungs))(*(rung.address for rung in rungs))
-            self._height = len(rungs)
+            self._integrators = (ctypes.c_void_p * len(integrators))(
+                *(integrator.address for integrator in integrators)
+            )
+            self._height = len(integrators)
         places = (carry.ctypes.data, rows.ctypes.data, len(rows), constant, outputs.ctypes.data)
         kept = None if carries is None else carries.ctypes.data
-        return int(self._scan(self._rungs, self._height, self._rooms, *places, kept))
+        return int(self._scan(self._integrators, self._height, self._rooms, *places, kept))

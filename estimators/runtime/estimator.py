@@ -7,33 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from estimators.analysis.observer_design import fixed_gain
 from estimators.arrays import Array
-from estimators.filters.bounds import regained_variance
-from estimators.filters.ekf import Ekf
-from estimators.filters.mhe import MovingHorizon
-from estimators.filters.ukf import Ukf
-from estimators.model.equations import Model
-from estimators.model.linear import linearise
+from estimators.filters.for_plant import build_filter
+from estimators.filters.inflation import after_outage
+from estimators.filters.mhe import Mhe
 from estimators.progress import Progress, silently
-from estimators.runtime.filter import Filter
-from estimators.runtime.records import Estimate, FilterState, Layout, Sample, width
+from estimators.runtime.records import Estimate, FilterState, Sample, width
+from estimators.runtime.row import StateRow
+from estimators.runtime.runner import Runner
 from estimators.runtime.step_size import Advance, Compiler, scan
-from estimators.runtime.triangles import fold
+from estimators.runtime.window import WindowRunner
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.tables import Plant
 
-METHODS = {"ukf": Ukf}
-"""By kind. The others are the EKF on another model, with another gain, or inside a window."""
-FORGETFUL_PERIODS = 100
-
-
-def kalman_filter(plant: Plant, compiler: Compiler | None = None) -> Filter:
-    """The time-varying Kalman filter on the plant's model, whatever its kind: for offline work."""
-    linear = plant.estimator.linearises
-    settings = plant.estimator.changed(kind="ekf", form="current", linear=linear)
-    model = Model.of(plant.changed(estimator=settings))
-    return Filter(Ekf(linearise(model).as_model() if linear else model), Layout.of(plant), compiler)
+_MHE_ROWS_PER_REPORT = 200
 
 
 def _picker(names: Sequence[str]) -> Callable[[Mapping[str, Any]], Sequence[Any]]:
@@ -48,15 +35,11 @@ class Estimator:
     """
 
     def __init__(self, plant: Plant, compiler: Compiler | None = None) -> None:
-        self.plant, self.layout = plant, Layout.of(plant)
-        settings, model, gain = plant.estimator, Model.of(plant), None
-        if settings.linearises or settings.fixes_gain:
-            linear = linearise(model)
-            gain = fixed_gain(linear)
-            model = linear.as_model() if settings.linearises else model
-        self._filter = Filter(METHODS.get(settings.kind, Ekf)(model, gain), self.layout, compiler)
-        self._window = MovingHorizon(self._filter) if settings.kind == "mhe" else None
-        engine = self._window or self._filter
+        method = build_filter(plant)
+        self._runner = Runner(method, compiler)
+        self.plant, self.layout = plant, self._runner.layout
+        self._window = WindowRunner(method, self._runner) if isinstance(method, Mhe) else None
+        engine = self._window or self._runner
         self._initial = engine.initial
         self._advance: Advance = engine.advance
         self._pack = struct.Struct(f"{width(self.layout.sample)}d").pack
@@ -65,7 +48,7 @@ class Estimator:
         self._names = width(self.layout.sample) - 1
 
     def initial_state(self) -> FilterState:
-        """The plant file's initial values and doubts."""
+        """The plant file's initial values and sd."""
         return FilterState(self.layout, self._initial)
 
     def restore(self, data: bytes) -> FilterState:
@@ -108,18 +91,15 @@ class Estimator:
         """The state at `time`, after a gap in which not even the inputs were seen.
 
         Parameters keep what was learnt and gain their drift. States also regain their
-        initial doubt, wholly after FORGETFUL_PERIODS, as anything may have driven them.
+        initial sd, wholly after 100 periods, as anything may have driven them.
         """
-        gap = time - (time if state.time is None else state.time)
-        parts = self.layout.state
-        after, _ = self.step(state, Sample(time))
-        share = min(gap / (FORGETFUL_PERIODS * self.plant.period), 1)
-        regained = regained_variance(self._filter.model.initial_sd, len(self.plant.states), share)
-        row = np.frombuffer(after.data).copy()
-        row[parts["covariance"]] += fold(regained)
-        row[parts["lead"]] = 0
-        data = row.tobytes()
-        return FilterState(self.layout, self._window.restarted(data) if self._window else data)
+        gap = 0.0 if state.time is None else time - state.time
+        coasted, _ = self.step(state, Sample(time))
+        row = StateRow(self.layout.state, coasted.data)
+        row.P = after_outage(row.P, self._runner.model, gap)
+        row["lead"] = 0
+        data = self._window.with_empty_window(bytes(row)) if self._window else bytes(row)
+        return FilterState(self.layout, data)
 
     def run(
         self, state: FilterState, samples: Array, progress: Progress = silently
@@ -127,23 +107,25 @@ class Estimator:
         """Step through packed samples, one to a row; gives packed estimates likewise."""
         self._check(state)
         estimates = np.empty((len(samples), width(self.layout.estimate)))
-        if samples.shape[1:] != (columns := width(self.layout.sample),):
+        columns = width(self.layout.sample)
+        if samples.shape[1:] != (columns,):
             raise InputError(f"samples: expected rows of {columns}: time, inputs, measurements")
         data, samples = state.data, np.asarray(samples, float)
         if self._window is None:
-            data = self._filter.run(data, samples, estimates, None, progress)
+            data = self._runner.run(data, samples, estimates, None, progress)
         else:
-            for start in range(0, len(samples), 200):
-                data = scan(
-                    self._advance, data, samples, estimates, None, slice(start, start + 200)
-                )
+            for start in range(0, len(samples), _MHE_ROWS_PER_REPORT):
+                part = slice(start, start + _MHE_ROWS_PER_REPORT)
+                data = scan(self._advance, data, samples, estimates, None, part)
                 progress(start / len(samples))
         return FilterState(self.layout, data), estimates
 
-    def expect(self, steps: int) -> None:
+    def prepare_for(self, steps: int) -> None:
         """Say that so many steps are to come, which may make it worth compiling them."""
-        with self._filter.lock:
-            self._filter.ladder.expect(steps)
+        with self._runner.lock:
+            self._runner.step_size.prepare_for(steps)
+
+    expect = prepare_for  # its first name
 
     def _check(self, state: FilterState) -> None:
         if state.layout != self.layout or len(state.data) != len(self._initial):

@@ -6,13 +6,17 @@ import casadi as ca
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.runtime.estimator import kalman_filter
+from estimators.filters.for_plant import build_kalman_filter
+from estimators.model.triangles import unfold_symbols
 from estimators.runtime.records import width
+from estimators.runtime.row import StateRow
+from estimators.runtime.runner import Runner
 from estimators.runtime.step_size import Compiler
-from estimators.runtime.symbolic_rows import unfold_symbols
 from estimators.runtime.tables import EstimateTable
-from estimators.runtime.triangles import fold
+from plant_configs.schema.errors import InputError
 from plant_configs.schema.tables import Plant
+
+_TRIAL_ROWS, _MOST_TRIAL_RESETS = 50, 2
 
 
 class OfflineFilter:
@@ -23,21 +27,31 @@ class OfflineFilter:
 
     def __init__(self, plant: Plant, compiler: Compiler | None = None) -> None:
         ungated = plant.changed(estimator=plant.estimator.changed(gate=None))
-        self._filter = kalman_filter(ungated, compiler)
+        self._filter = Runner(build_kalman_filter(ungated), compiler)
         self._layout = self._filter.layout
         self.model = self._filter.model
 
     def prepare_for(self, steps: int) -> None:
         """Say that so many steps are to come, which may make it worth compiling them."""
-        self._filter.ladder.expect(steps)
+        self._filter.step_size.prepare_for(steps)
 
     def set_noise(self, variances: Array) -> None:
-        """Replace the plant file's `noise_sizes`."""
-        self._filter.retune(variances)
+        """Replace the plant file's `noise_variances`."""
+        self._filter.set_noise(variances)
 
     def require_sound(self, samples: Array) -> None:
-        """Raises InputError if the model blows up in the first rows."""
-        self._filter.require_sound(samples)
+        """Raises InputError if the model blows up in the first rows.
+
+        Each breakdown tries every integrator, so many runs of such a model would take very long.
+        """
+        state = self._filter.initial
+        for sample in samples[:_TRIAL_ROWS]:
+            state, _ = self._filter.advance(state, sample.tobytes())
+            if StateRow(self._layout.state, state)["resets"][0] > _MOST_TRIAL_RESETS:
+                raise InputError(
+                    f"{self.model.plant.name}: the model blows up in the log's first rows; check "
+                    "its equations and values, and give its states `min` and `max`"
+                )
 
     def run(self, samples: Array, reuse: EstimateTable | None = None) -> EstimateTable:
         """From the plant file's initial values. An earlier table to `reuse` is overwritten."""
@@ -50,11 +64,10 @@ class OfflineFilter:
     ) -> tuple[EstimateTable, Array]:
         """The estimates; and P H' after each correction, by row, sensor and state."""
         parts, count = self._layout.state, len(samples)
-        start = np.frombuffer(self._filter.initial).copy()
-        start[parts["mean"]] = mean
-        start[parts["covariance"]] = fold(covariance)
+        start = StateRow(parts, self._filter.initial)
+        start["mean"], start.P = mean, covariance
         estimates, states = self._empty_table(count), np.empty((count, width(parts)))
-        self._filter.run(start.tobytes(), samples, estimates.rows, states)
+        self._filter.run(bytes(start), samples, estimates.rows, states)
         arguments = (states[:, parts[name]].T for name in ("mean", "inputs", "covariance"))
         PHt = self._cross_covariance.map(count)(*arguments).full()
         return estimates, PHt.T.reshape(count, len(self._layout.sensors), -1)

@@ -15,7 +15,7 @@ from typing import Literal, Self, get_args
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.runtime.triangles import unfold
+from estimators.model.triangles import unfold
 from plant_configs.schema.errors import InputError, unknown
 from plant_configs.schema.tables import Output, Parameter, Plant
 
@@ -27,7 +27,7 @@ QUALITIES: tuple[Quality, ...] = get_args(Quality)
 NOTICES: tuple[Notice | None, ...] = (None, *get_args(Notice))
 
 SENSOR_MEMORY = ("last", "repeats", "jitter", "streak", "bias", "power", "misfit", "idle")
-"""What the filter remembers about each sensor; `supervision` gives the meanings."""
+"""The stored names of the fields of `SensorMemory`, in their order."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -126,7 +126,7 @@ class Layout:
     def state(self) -> dict[str, slice]:
         """`covariance` is the lower triangle, row by row. An MHE's window follows all this.
 
-        `lead` is how many periods a discrete model is behind the clock, -0.5 to 0.5.
+        `lead` is the `phase` of a discrete-time model.
         """
         n = self.order
         return _slices(
@@ -318,7 +318,7 @@ class Estimate(_Packed):
 
 
 _NOTICE_TEXT = {
-    "reopened": "readings kept failing the gate, so the filter widened its doubt",
+    "reopened": "readings kept failing the gate, so the filter widened its covariance",
     "reset": "the numbers broke down, so the filter started again from its initial values",
     "fallback": "the moving-horizon solve failed or ran late, so this is the EKF's answer",
     "gap": "the time since the last sample was too long to step through, so a part was skipped",

@@ -7,9 +7,10 @@ import casadi as ca
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.model.equations import Model, Symbol, column
+from estimators.model.equations import Model
 from estimators.model.integration import STIFF
-from estimators.runtime.step_size import Compiler, Ladder
+from estimators.model.symbols import Symbol, column
+from estimators.runtime.step_size import Compiler, StepSizeControl
 from estimators.runtime.symbolic_rows import unrolled
 
 Symbols = dict[str, Symbol]
@@ -54,28 +55,29 @@ class Recursion:
         self._output_shape = output_shape
         carried = {name: (*matrix.shape, 1)[:2] for name, matrix in start.items()}
         build = partial(_packed_step, step, carried, series.shapes, order)
-        self._ladder = Ladder(model, build, compiler)
-        self._ladder.start_from(_pack(start), series.typical_row.tobytes(), b"")
+        self._step_size = StepSizeControl(model, build, compiler)
+        self._step_size.drop_too_coarse(_pack(start), series.typical_row.tobytes(), b"")
         # A plant that is not stiff at the start is not let become so, which would be very slow.
-        if len(self._ladder.rungs) > 2:
-            self._ladder.rungs = [steps for steps in self._ladder.rungs if steps != STIFF]
+        integrators = self._step_size.integrators
+        if len(integrators) > 2:
+            self._step_size.integrators = [each for each in integrators if each != STIFF]
 
     def prepare_for(self, steps: int) -> None:
         """Say that so many steps are to come, which may make it worth compiling them."""
-        self._ladder.expect(steps)
+        self._step_size.prepare_for(steps)
 
     def run(self, start: Mapping[str, Array], series: Series) -> Array | None:
         """The output of each row; None if no integrator can follow the model."""
         height, width = self._output_shape
         outputs = np.empty((len(series), height * width))
         try:
-            self._ladder.scan(self._advance, _pack(start), series.rows, b"", outputs)
+            self._step_size.scan(self._advance, _pack(start), series.rows, b"", outputs)
         except _Diverged:
             return None
         return outputs.reshape(len(series), height, width)
 
     def _advance(self, carry: bytes, row: bytes) -> tuple[bytes, bytes]:
-        kernel = self._ladder.climb(carry, row)
+        kernel = self._step_size.first_accurate(carry, row)
         if kernel is None:
             raise _Diverged
         return kernel.results[0].tobytes(), kernel.results[1].tobytes()

@@ -1,124 +1,134 @@
-"""One tick as a single CasADi function: predict, judge the readings, correct, describe."""
+"""One tick of a filter as a single CasADi function of packed rows."""
 
 import math
 
 import casadi as ca
 import numpy as np
 
-from estimators.filters.correction import innovation_solver, joseph
-from estimators.filters.ekf import Ekf
-from estimators.filters.gating import PATIENCE, VERDICTS, judge_inputs, quality, supervisor
-from estimators.model.equations import Model, Symbol, column, function
-from estimators.model.noise import Noise, noise_sizes
-from estimators.model.time_update import time_update
-from estimators.runtime.records import SENSOR_MEMORY, Layout, width
-from estimators.runtime.symbolic_rows import (
-    UNROLL_ORDER,
-    diagonal_of,
+from estimators.filters.bounds import count_outside, first_pivot
+from estimators.filters.covariance import ROUNDING_MARGIN
+from estimators.filters.gating import must_reopen
+from estimators.filters.inputs import believed_inputs
+from estimators.filters.interface import Filter, Gaussian
+from estimators.filters.outputs import value_and_sd
+from estimators.model.equations import Model
+from estimators.model.noise import Noise, noise_variances
+from estimators.model.symbols import Symbol, all_of, column, function, not_
+from estimators.model.transition import Interval, transition
+from estimators.model.triangles import (
     fold_symbols,
-    split,
+    places_in_triangle,
+    triangle_size,
     unfold_symbols,
-    unrolled,
 )
-from estimators.runtime.triangles import places
+from estimators.runtime.packed_gate import PackedGate
+from estimators.runtime.records import QUALITIES, Layout, width
+from estimators.runtime.symbolic_rows import UNROLL_ORDER, split, unrolled
+
+_DIVERGED = 1e150  # the square of anything less is finite
 
 
-def build_step(method: Ekf, layout: Layout, batch: bool, steps: int) -> ca.Function:
-    """(state, sample, noise sizes) -> state, estimate, trouble; rows are packed by `layout`.
+def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) -> ca.Function:
+    """(state, sample, noise variances) -> state, estimate, trouble; rows are packed by `layout`.
 
     `trouble[0]` is at most 1 when the step is accurate and finite. `trouble[1]` is zero
     unless something rare is left for the caller: a bound to restore or a gate to reopen.
     """
     model, plant, n = method.model, method.model.plant, layout.order
-    state = ca.MX.sym("state", width(layout.state))
-    sample = ca.MX.sym("z", width(layout.sample))
-    sizes = ca.MX.sym("noise", len(noise_sizes(plant)))
-    old = split(state, layout.state)
-    given = split(sample, layout.sample)
-    noise = Noise.of(plant, sizes)
+    state_row = ca.MX.sym("state", width(layout.state))
+    sample_row = ca.MX.sym("sample", width(layout.sample))
+    variances = ca.MX.sym("noise", len(noise_variances(plant)))
+    state, sample = split(state_row, layout.state), split(sample_row, layout.sample)
+    noise = Noise.of(plant, variances)
 
-    elapsed = old["started"] * (given["time"] - old["time"])
-    P = unfold_symbols(old["covariance"], n)
-    motion, Q, lead, error = time_update(model, steps, old, elapsed, ca.diag(P), noise)
-    prior, P = method.predict(old["mean"], P, motion)
-    prior_covariance = fold_symbols(P := P + Q)
+    before = Gaussian(state["mean"], unfold_symbols(state["covariance"], n))
+    interval = _interval(state, sample["time"])
+    moved = transition(model, substeps, before.mean, ca.diag(before.covariance), interval, noise)
+    prior = method.predict(before, moved)
+    prior_triangle = fold_symbols(prior.covariance)
     if n <= UNROLL_ORDER:  # unrolled, the upper triangle then costs nothing
-        P = unfold_symbols(prior_covariance, n)
+        prior = Gaussian(prior.mean, unfold_symbols(prior_triangle, n))
 
-    u, held = judge_inputs(plant, given["inputs"], old["inputs"])
-    expected, H, R = method.expect(prior, P, u, noise.sensors)
-    PHt = P @ H.T
-    S = H @ PHt + R
-    memory = ca.horzcat(*(old[name] for name in SENSOR_MEMORY))
-    judged = supervisor(model)(given["readings"], expected, diagonal_of(S), memory, elapsed)
-    verdict = dict(zip(VERDICTS, judged, strict=True))
+    u, held = believed_inputs(plant, sample["inputs"], state["inputs"])
+    gate = PackedGate(method, sample["readings"], state, interval.elapsed)
+    correction = method.correct(prior, u, noise.measurement, gate)
+    triangle = _kept_positive(model, fold_symbols(correction.posterior.covariance))
+    keep_bounds = _keep_bounds(model, compiled and n <= UNROLL_ORDER)
+    x, out_of_bounds = keep_bounds(correction.posterior.mean, triangle)
 
-    solve = innovation_solver(len(layout.sensors))
-    S_inverse, log_likelihood = solve(S, verdict["used"], verdict["fused"])
-    K = method.gain(PHt @ S_inverse, verdict["fused"])
-    x = prior + K @ verdict["used"]
-    P = joseph(P, PHt, H, R, K)
-    # Rounding cannot take an eigenvalue below zero from here.
-    covariance, diagonal = fold_symbols(P), places(n).diagonal().tolist()
-    covariance[diagonal] = (1 + 1e-13) * covariance[diagonal] + model.variance_floor
-    x, outside = _bounded(model, batch and n <= UNROLL_ORDER)(x, covariance)
-    shown = (prior, prior_covariance) if plant.estimator.form == "predictor" else (x, covariance)
-    value, sd = describer(model)(*shown, u)
+    shown = (prior.mean, prior_triangle) if plant.estimator.form == "predictor" else (x, triangle)
+    value, sd = build_outputs(model)(*shown, u)
+    in_both = {"time": sample["time"], "inputs": u, "resets": state["resets"]}
+    new_state = in_both | gate.memory
+    new_state |= {"started": 1, "lead": moved.phase, "mean": x, "covariance": triangle}
+    estimate = in_both | gate.reported | {"value": value, "sd": sd, "held": held, "notice": 0}
+    estimate["quality"] = _quality(gate.decided["fused"], gate.decided["degrades"], held)
+    estimate["log_likelihood"] = correction.log_likelihood
 
-    parts = verdict | {"time": given["time"], "inputs": u, "resets": old["resets"], "lead": lead}
-    parts |= {"started": 1, "mean": x, "covariance": covariance, "value": value, "sd": sd}
-    parts |= {"held": held, "notice": 0, "log_likelihood": log_likelihood}
-    parts["quality"] = quality(verdict["fused"], verdict["out"], held)
-
-    sound = ca.sum1(ca.fabs(x)) + ca.sum1(sd[:n]) + ca.sum1(verdict["power"]) < 1e150
-    sound *= (elapsed >= 0) * (ca.fabs(given["time"]) < math.inf)
-    rare = outside + ca.sum1(ca.fabs(verdict["streak"]) >= PATIENCE)
-    published = parts | {"misfit": verdict["alarm"]}
+    finite = ca.sum1(ca.fabs(x)) + ca.sum1(sd[:n]) + ca.sum1(gate.memory["power"]) < _DIVERGED
+    time_is_valid = all_of(interval.elapsed >= 0, ca.fabs(sample["time"]) < math.inf)
+    error = ca.if_else(all_of(finite, time_is_valid), moved.error, math.inf)
+    needs_recovery = out_of_bounds + ca.sum1(must_reopen(gate.memory["streak"]))
     results = [
-        column(parts[name] for name in layout.state),
-        column(published[name] for name in layout.estimate),
-        column([ca.if_else(sound, error, math.inf), rare]),
+        column(new_state[name] for name in layout.state),
+        column(estimate[name] for name in layout.estimate),
+        column([error, needs_recovery]),
     ]
-    return unrolled(ca.Function("step", [state, sample, sizes], results), n, steps)
+    return unrolled(ca.Function("step", [state_row, sample_row, variances], results), n, substeps)
 
 
-def describer(model: Model) -> ca.Function:
-    """(x, packed covariance, u) -> the value and sd of everything that is published."""
-    n = model.order
-    x, u = ca.SX.sym("x", n), ca.SX.sym("u", len(model.plant.inputs))
-    covariance = ca.SX.sym("covariance", n * (n + 1) // 2)
-    P = unfold_symbols(covariance, n)
-    outputs, G = model.derive(x, u)
-    own = column(output.noise**2 for output in model.plant.outputs.values())
-    spread = ca.fabs(ca.sum2((G @ P) * G)) + own
-    results = [column([x, outputs]), ca.sqrt(column([ca.diag(P), spread]))]
-    return function("describe", [x, covariance, u], results)
+def build_transition(model: Model, layout: Layout, substeps: int) -> ca.Function:
+    """(state, time) -> the mean then, Phi, Q, and the integrator's error: for looking back."""
+    state_row, time = ca.MX.sym("state", width(layout.state)), ca.MX.sym("time")
+    state = split(state_row, layout.state)
+    variance = ca.diag(unfold_symbols(state["covariance"], layout.order))
+    moved = transition(
+        model, substeps, state["mean"], variance, _interval(state, time), Noise.of(model.plant)
+    )
+    # CasADi stores by columns, so NumPy reads a transpose as the matrix itself.
+    results = [ca.densify(each) for each in (moved.end, moved.Phi.T, moved.Q, moved.error)]
+    return unrolled(ca.Function("transition", [state_row, time], results), layout.order, substeps)
 
 
-def _bounded(model: Model, restore: bool) -> ca.Function:
-    """(x, packed covariance) -> x, and whether it is still outside its bounds.
+def build_outputs(model: Model) -> ca.Function:
+    """(x, the covariance's triangle, u) -> the value and sd of everything that is published."""
+    x, triangle, P = _mean_and_covariance(model)
+    u = ca.SX.sym("u", len(model.plant.inputs))
+    return function("publish", [x, triangle, u], list(value_and_sd(model, Gaussian(x, P), u)))
 
-    Machine code cannot afford to hand back every row of an empty tank. So it may `restore` a
-    single bound, just as `recovery.project` would.
+
+def _interval(state: dict[str, Symbol], time: Symbol) -> Interval:
+    """Before the first sample no time has passed."""
+    return Interval(state["started"] * (time - state["time"]), state["inputs"], state["lead"])
+
+
+def _kept_positive(model: Model, triangle: Symbol) -> Symbol:
+    diagonal = places_in_triangle(model.order).diagonal().tolist()
+    triangle[diagonal] = (1 + ROUNDING_MARGIN) * triangle[diagonal] + model.variance_floor
+    return triangle
+
+
+def _keep_bounds(model: Model, project_here: bool) -> ca.Function:
+    """(x, the covariance's triangle) -> x, and whether it is still outside its bounds.
+
+    Machine code cannot afford to hand back every row of an empty tank, so it may `project_here`.
     """
-    n, (low, high) = model.order, model.bounds
-    x = ca.SX.sym("x", n)
-    covariance = ca.SX.sym("covariance", n * (n + 1) // 2)
-    limited = np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()
+    x, triangle, P = _mean_and_covariance(model)
+    if project_here and np.isfinite(model.bounds).any():
+        projected, done = first_pivot(x, P, *model.bounds)
+        return function("bounded", [x, triangle], [projected, not_(done)])
+    return function("bounded", [x, triangle], [x, count_outside(x, *model.bounds)])
 
-    def clipped(point: Symbol, i: int) -> Symbol:
-        above = ca.if_else(point[i] < low[i], low[i], point[i]) if low[i] > -math.inf else point[i]
-        return ca.if_else(above > high[i], high[i], above) if high[i] < math.inf else above
 
-    def strays(point: Symbol) -> Symbol:
-        below = sum(point[i] < low[i] for i in limited if low[i] > -math.inf)
-        return below + sum(point[i] > high[i] for i in limited if high[i] < math.inf)
+def _quality(fused: Symbol, degrades: Symbol, held: Symbol) -> Symbol:
+    """An index into QUALITIES."""
+    any_fused = ca.sumsqr(column([fused]))
+    any_trouble = ca.sign(ca.sumsqr(column([degrades, held])))
+    with_readings = any_trouble * QUALITIES.index("degraded")  # `good` is 0
+    return ca.if_else(any_fused, with_readings, QUALITIES.index("coasting"))
 
-    if not limited or not restore:
-        return function("bounded", [x, covariance], [x, ca.SX(strays(x))])
-    P = unfold_symbols(covariance, n)
-    moved = x + sum(P[:, i] * ((clipped(x, i) - x[i]) / P[i, i]) for i in limited)
-    for i in limited:
-        moved[i] = ca.if_else(clipped(x, i) != x[i], clipped(x, i), moved[i])
-    exact = (strays(x) <= 1) * (strays(moved) == 0)
-    return function("bounded", [x, covariance], [ca.if_else(exact, moved, x), 1 - exact])
+
+def _mean_and_covariance(model: Model) -> tuple[Symbol, Symbol, Symbol]:
+    """Fresh symbols for x and for the triangle, and P made of the latter."""
+    triangle = ca.SX.sym("covariance", triangle_size(model.order))
+    return ca.SX.sym("x", model.order), triangle, unfold_symbols(triangle, model.order)

@@ -1,14 +1,11 @@
 """The `[estimator]` and `[covariance]` tables."""
 
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from plant_configs.schema.errors import KeyProblem, quoted
 from plant_configs.schema.value_types import Number, OrFalse, Positive, Table
-
-Kind = Literal["ekf", "ukf", "mhe", "kf", "luenberger", "open-loop"]
-KINDS: tuple[Kind, ...] = get_args(Kind)
 
 _ROUND_OFF = 1e-9  # allowed in a correlation matrix, which a file gives to finitely many digits
 
@@ -42,7 +39,8 @@ Poles = Annotated[
 class EstimatorSettings(Table):
     """A key that a kind has no use for is ignored, so that one line changes the kind."""
 
-    kind: Kind = "ekf"
+    kind: str = "ekf"
+    """One of estimators/filters/kinds.py, which checks it."""
     gate: OrFalse[Positive] = 5.0
     trust: Annotated[float, Field(ge=1e-30, le=1e30)] = 1.0
     parameter_noise: bool = False

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from drivers.logs.log import LogOptions
 from drivers.logs.units import canonical
 from estimators.comparison import RunScore, Standing, perturbed, score_run, standing
+from estimators.filters.kinds import KINDS
 from estimators.progress import Progress, silently
 from estimators.runtime.c_compiler import compile_function
 from estimators.runtime.estimator import Estimator
 from estimators.runtime.tables import EstimateTable
 from plant_configs.schema.errors import InputError, unknown
-from plant_configs.schema.estimator_settings import KINDS
 from plant_configs.schema.loader import overridden
 from plant_configs.schema.tables import Plant
 from simulator.offline import simulate

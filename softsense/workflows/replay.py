@@ -13,12 +13,12 @@ from drivers.logs.log import LogOptions
 from estimators.arrays import Array
 from estimators.calibration.hidden_sensors import with_hidden_outputs
 from estimators.calibration.scores import Innovations, Score, innovations, score
-from estimators.filters.smoother import smooth as smoothed
 from estimators.progress import Progress, silently
 from estimators.runtime.c_compiler import compile_function
 from estimators.runtime.estimator import Estimator
 from estimators.runtime.late_results import run_with_late
 from estimators.runtime.records import Estimate, Layout
+from estimators.runtime.smoothing import smooth as smoothed
 from estimators.runtime.tables import EstimateTable
 from plant_configs.schema.tables import Plant
 from service.journal.format import is_journal

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from estimators.filters.gating import SETTLING_READINGS
-from estimators.runtime.filter import MAX_BRIDGED_PERIODS
 from estimators.runtime.records import STATUSES
+from estimators.runtime.runner import MAX_BRIDGED_PERIODS
 from softsense import Estimate, Estimator, Sample, compiled, load_plant, replay
 from tests.plants import plant
 from tests.processes import ROOT

@@ -9,7 +9,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 
 from estimators.model.equations import Model
 from estimators.model.integration import STIFF, flow
-from estimators.model.time_update import DRIFT_PERIODS
+from estimators.model.transition import DRIFT_PERIODS
 from softsense import Estimator, Sample, analyse, fit, load_plant, replay
 from tests.plants import driven, plant
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from estimators.model.equations import SYMBOLS
+from estimators.model.operations import SYMBOLS
 from plant_configs.schema.expressions import FLOATS, STRICT_FLOATS, parse
 
 

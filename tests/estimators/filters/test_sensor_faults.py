@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from estimators.model.time_update import DRIFT_PERIODS
+from estimators.model.transition import DRIFT_PERIODS
 from softsense import Estimator, Sample, load_plant, replay, simulate
 from tests.plants import plant
 
