@@ -60,6 +60,14 @@ def test_the_reference_has_every_key_and_no_other():
     assert documented == keys
 
 
+def test_the_source_files_that_the_docs_name_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", "".join(page.read_text() for page in PAGES))
+    written_by_the_reader = {"estimators/filters/fading.py", "drivers/text_files.py"}
+    assert len(named) > 20
+    for name in set(named) - written_by_the_reader:
+        assert (ROOT / name).exists() or (ROOT / "estimators" / name).exists(), name
+
+
 def test_links_lead_somewhere():
     links = [
         (p, *m)

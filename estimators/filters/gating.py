@@ -141,7 +141,7 @@ def must_reopen(rejections: Symbol) -> Symbol:
     return size >= REJECTIONS_TO_REOPEN
 
 
-def after_doubtful_prediction(plant: Plant, trust: Trust, lost: bool) -> Trust:
+def after_unreliable_prediction(plant: Plant, trust: Trust, lost: bool) -> Trust:
     """On arrays, for all sensors: they must settle again. If `lost`, the plant may be anywhere."""
     every_tick = np.array([sensor.every_tick for sensor in plant.measurements.values()], bool)
     settling = np.where(every_tick, SETTLING_READINGS, trust.settling)

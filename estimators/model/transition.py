@@ -42,14 +42,15 @@ class Transition:
     """At the end."""
     error: Symbol
     """The integrator's, as a multiple of its tolerance."""
+    dt: Symbol
+    """The time that it spans."""
     _model: Model
     _substeps: int
     _u: Symbol
-    _dt: Symbol
 
     def propagate(self, points: Symbol) -> Symbol:
         """Where other states than the mean go, one to a column."""
-        return bare_flow(self._model, self._substeps)(points, self._u, self._dt)
+        return bare_flow(self._model, self._substeps)(points, self._u, self.dt)
 
 
 def goes_by_periods(model: Model) -> bool:
@@ -90,7 +91,7 @@ def transition(
         error += _OVER_TOLERANCE * any_stops
     if goes_by_periods(model):
         error = ca.if_else(whole_periods > 1, math.inf, error)
-    return Transition(end, Phi, Q, phase, error, model, substeps, interval.u, dt)
+    return Transition(end, Phi, Q, phase, error, dt, model, substeps, interval.u)
 
 
 def _drifting(model: Model) -> list[int]:

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from estimators.filters.bounds import project
-from estimators.filters.gating import after_doubtful_prediction, must_reopen
+from estimators.filters.gating import after_unreliable_prediction, must_reopen
 from estimators.filters.inflation import after_jump
 from estimators.filters.inputs import believed_inputs
 from estimators.filters.sensor_memory import Trust
@@ -51,7 +51,7 @@ class Recovery:
         self.republish(state, estimate)
 
     def unsettle_sensors(self, state: StateRow, lost: bool) -> None:
-        trust = after_doubtful_prediction(self._model.plant, unpack_trust(state["misfit"]), lost)
+        trust = after_unreliable_prediction(self._model.plant, unpack_trust(state["misfit"]), lost)
         state["misfit"] = pack_trust(trust)
 
     def republish(self, state: StateRow, estimate: EstimateRow) -> None:

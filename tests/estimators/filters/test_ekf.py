@@ -2,6 +2,7 @@
 
 import math
 
+import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.optimize import lsq_linear
 
-from estimators.filters.bounds import project
+from estimators.filters.bounds import first_pivot, project
 from softsense import Estimator, InputError, Sample, load_plant, replay, simulate
 from tests.plants import plant
 
@@ -56,9 +57,10 @@ def test_it_agrees_with_a_plain_numpy_ekf():
         np.testing.assert_allclose(ours.part("sd")[k, :4], np.sqrt(np.diag(P)), rtol=0, atol=1e-9)
 
 
-def test_the_heater_mixer_meets_its_accuracy_over_twenty_seeds():
+@pytest.mark.parametrize("seeds", [1, pytest.param(20, marks=pytest.mark.slow)])
+def test_the_heater_mixer_meets_its_accuracy(seeds):
     heater, errors = load_plant("heater_mixer"), {"T1": [], "beta": []}
-    for seed in range(20):
+    for seed in range(seeds):
         log = simulate(heater, 5000, seed)
         result, settled = replay(heater, log), log["time"] % 2500 >= 600
         for name, found in errors.items():
@@ -67,6 +69,7 @@ def test_the_heater_mixer_meets_its_accuracy_over_twenty_seeds():
     assert np.sqrt(np.mean(np.square(errors["beta"]))) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["heater_mixer", "quadruple_tank"])
 def test_the_bands_cover_the_truth_when_the_noise_is_as_stated(name):
     matched = load_plant(name, {"simulation.drift": True, "simulation.events": []})
@@ -142,6 +145,21 @@ def test_projection_finds_the_most_probable_point_inside_the_bounds(seed, n):
     W = np.linalg.inv(np.linalg.cholesky(P))
     best = lsq_linear(W, W @ x, (-1, 1), method="bvls", tol=1e-14).x
     np.testing.assert_allclose(project(x, P, -np.ones(n), np.ones(n)), best, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_pivot_is_the_whole_projection_whenever_it_says_so(seed):
+    random, low, high = np.random.default_rng(seed), -np.ones(3), np.array([1, 1, np.inf])
+    x, P = ca.SX.sym("x", 3), ca.SX.sym("P", 3, 3)
+    pivot = ca.Function("pivot", [x, P], list(first_pivot(x, P, low, high)))
+    moved = 0
+    for _ in range(100):
+        root, point = random.normal(size=(3, 3)), random.normal(size=3)
+        z, done = pivot(point, root @ root.T)
+        expected = project(point, root @ root.T, low, high) if done else point
+        np.testing.assert_allclose(z.full().ravel(), expected, atol=1e-12)
+        moved += (expected != point).any()
+    assert moved > 10
 
 
 def test_a_tank_that_runs_empty_does_not_break_the_filter():

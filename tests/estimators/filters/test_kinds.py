@@ -8,19 +8,16 @@ import pytest
 from filterpy.kalman import KalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 from scipy.optimize import lsq_linear
 
+from estimators.filters import kinds
 from softsense import Estimate, Estimator, InputError, Sample, analyse, load_plant, replay, simulate
 from tests.plants import linear, plant
 
-KINDS = {
-    "ekf": {},
+KINDS = {kind: {"kind": kind} for kind in kinds.KINDS} | {
     "ekf-stationary": {"stationary": True},
-    "ukf": {"kind": "ukf"},
     "mhe": {"kind": "mhe", "horizon": 5},
-    "kf": {"kind": "kf"},
     "kf-stationary": {"kind": "kf", "stationary": True},
     "kf-predictor": {"kind": "kf", "stationary": True, "form": "predictor"},
     "luenberger": {"kind": "luenberger", "poles": [0.8, 0.8, 0.93, 0.93]},
-    "open-loop": {"kind": "open-loop"},
 }
 PHI = np.array([[0.9, 0.2, 0], [-0.1, 0.8, 0.1], [0, 0, 0.95]])
 C = np.array([[1.0, 0, 0], [0, 0.5, 1]])
@@ -50,6 +47,14 @@ def test_every_kind_takes_missing_data_uneven_time_and_a_restart(settings):
     resumed = first.resume(state, 5000)
     assert (np.diag(resumed.covariance) > np.diag(state.covariance)).all()
     assert first.step(resumed, Sample(5001))[1].quality == "coasting"
+
+
+def test_an_unknown_kind_is_refused_on_loading_and_never_taken_for_an_ekf():
+    with pytest.raises(InputError, match=r"cstr: estimator\.kind: unknown kind 'ufk'"):
+        load_plant("cstr", {"estimator.kind": "ufk"})
+    cstr = load_plant("cstr")
+    with pytest.raises(InputError, match="unknown kind 'particle'"):
+        Estimator(cstr.changed(estimator=cstr.estimator.changed(kind="particle")))
 
 
 def filterpy_run(log):

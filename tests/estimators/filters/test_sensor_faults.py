@@ -82,7 +82,7 @@ def test_a_limit_on_a_parameter_shows_a_fault():
     assert raised[-1] == 1500
 
 
-def test_a_parameter_that_cannot_be_seen_neither_wanders_nor_gains_endless_doubt():
+def test_a_parameter_that_cannot_be_seen_neither_drifts_nor_gains_endless_variance():
     heater_off = {"simulation.inputs.I1": 0, "parameters.beta.drift": 0.01}
     _, result = story([], 30_000, **heater_off)
     assert np.ptp(result.value("beta")) < 1e-9

@@ -41,15 +41,15 @@ def test_euler_takes_one_step_a_period():
 
 
 def test_parameter_doubt_becomes_process_noise_with_its_correlations():
-    doubt = np.array([[0.04, -0.015], [-0.015, 0.01]])
+    covariance = np.array([[0.04, -0.015], [-0.015, 0.01]])
     settings = {
         "states.x": {"rate": "2*gain + 3*tau", "initial": 0, "sd": 0},
-        "covariance.parameters": {"names": ["gain", "tau"], "matrix": doubt.tolist()},
+        "covariance.parameters": {"names": ["gain", "tau"], "matrix": covariance.tolist()},
         "estimator": {"parameter_noise": True, "trust": 4},
     }
     for times in ((0, 1, 2), (0, 0.5, 0.7, 1.2, 2), (0, 2)):
         variance = stepped(plant(overrides=settings), times)[0].covariance[0, 0]
-        assert variance == pytest.approx(2 * np.r_[2, 3] @ doubt @ np.r_[2, 3] / 4)
+        assert variance == pytest.approx(2 * np.r_[2, 3] @ covariance @ np.r_[2, 3] / 4)
 
 
 @pytest.mark.parametrize("kind", ["ekf", "ukf"])
