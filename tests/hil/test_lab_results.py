@@ -92,6 +92,7 @@ def test_a_concentration_posted_20_periods_late_improves_the_estimate(lab, react
     assert service.http.post(f"{service.route}/measurements", json={}).status_code == 401
 
 
+@pytest.mark.slow
 def test_overlapping_results_equal_undelayed_delivery_and_survive_a_kill(lab, reactor):
     service, cstr = lab.serve(*reactor.wired), load_plant("cstr", UNSURE)
     journal = lab.folder / "data" / "cstr.sqlite"
@@ -134,6 +135,7 @@ def test_a_result_can_be_sent_from_the_page(lab, reactor, browser):
     wait_for(lambda: browser.text("#lab output").endswith("fused"))
 
 
+@pytest.mark.slow
 def test_a_slow_sensor_is_read_at_its_own_period(lab):
     settings = {"measurements.h2.period": 10, "devices.plc.timeout": 5}
     service = lab.serve(*lab.sim("quadruple_tank", settings, speed=30).wired)

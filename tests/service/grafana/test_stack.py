@@ -88,6 +88,7 @@ def test_the_compose_file_is_valid_pinned_and_on_loopback(compose):
         assert all(port["host_ip"] == "127.0.0.1" for port in service.get("ports", []))
 
 
+@pytest.mark.slow
 @pytest.mark.needs("influxd")
 def test_composes_commands_talk_to_each_other_and_fill_every_panel(lab, influx, compose):
     local = {

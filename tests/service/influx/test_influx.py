@@ -54,6 +54,7 @@ def test_a_refusing_database_shows_in_health_and_loses_nothing(tanks, influx, st
     assert secret not in str(shown) + service.output
 
 
+@pytest.mark.slow
 def test_a_batch_that_is_too_large_is_split(tanks, influx):
     influx.interfere = lambda _, body: len(body) > 3000 and (413, {})
     service = tanks.serve(*influx.flags)

@@ -48,6 +48,7 @@ def test_a_hung_loop_is_killed(tanks):
     service.until(lambda e: e["quality"] == "good")
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_filter_resumes_with_what_it_had_learnt(lab):
     wired = lab.sim("heater_mixer", {"simulation.events": []}, speed=100).wired
     service = lab.serve(*wired)
@@ -103,6 +104,7 @@ def test_a_changed_model_starts_afresh_and_the_history_stays_whole(tanks, lab, j
     assert (rows[count - 1]["k1"], rows[count]["k1"]) == ("", "3.33")
 
 
+@pytest.mark.slow
 def test_a_second_service_on_one_folder_is_refused(tanks, lab):
     service = tanks.serve()
     refused = lab.command("run", *tanks.wired, "--port", 0, "--data-dir", "data", status=2)
@@ -142,15 +144,16 @@ def test_damage_found_while_running_sets_the_journal_aside(tanks, journal):
 
 
 def test_a_journal_from_a_newer_version_is_left_alone(tanks, lab, journal):
-    service = tanks.serve()
-    service.estimate()
-    service.stop()
+    journal.parent.mkdir()
+    with closing(Journal(journal, load_plant("quadruple_tank"))) as writer:
+        writer.open()
     with closing(sqlite3.connect(journal)) as database:
         database.execute("PRAGMA user_version = 99")
     refused = lab.command("run", *tanks.wired, "--port", 0, "--data-dir", "data", status=2)
     assert "journal format 99 is newer" in refused.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_with_no_room_on_disk_nothing_unstored_is_published_and_it_recovers(tanks):
     service = tanks.serve()
@@ -188,6 +191,7 @@ def test_a_jump_of_the_wall_clock_moves_only_the_stamps(tanks, lab):
     assert event["detail"]["seconds"] == pytest.approx(-3600, abs=1)
 
 
+@pytest.mark.slow
 def test_a_filter_that_breaks_down_touches_no_other_rig(tanks, lab):
     text = lab.command("new", "--like", "quadruple_tank").stdout
     (lab.folder / "wild.toml").write_text(text.replace("(q3 - q1 + g1*k1*v1) / A1", "h1^2"))

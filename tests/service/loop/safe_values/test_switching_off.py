@@ -112,6 +112,7 @@ def test_an_edit_after_a_kill_does_not_cancel_what_is_owed(bath, edit):
     assert service.stop() == 0
 
 
+@pytest.mark.slow
 def test_a_damaged_journal_does_not_cancel_what_is_owed(bath):
     bath.heat_and_kill()
     for path in bath.data.glob("bath.sqlite*"):
