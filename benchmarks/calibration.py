@@ -1,51 +1,77 @@
 """The figures of docs/calibration.md and docs/identification.md that come from simulated logs."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from softsense import fit, identify, load_plant, replay, simulate, tune
+from softsense import Plant, fit, identify, load_plant, replay, simulate, tune
 
 CONSTANT = {"simulation.events": [], "parameters.beta": 0.9, "parameters.beta.estimate": False}
 MATCHED = {"simulation.events": [], "simulation.drift": True}
-_POOR_START = {"parameters.F1": 4e-5, "parameters.k": 2e-5, "parameters.U": 500}
+FREE = ("F1", "k", "U")
+POOR_START = {"parameters.F1": 4e-5, "parameters.k": 2e-5, "parameters.U": 500}
+_SETTLING_ROWS = 600
 
 
-def coverage(settings: dict[str, Any], seeds: int) -> dict[str, int]:
-    """In how many heater-mixer runs each 95 % interval holds the truth."""
-    true, guess = (load_plant("heater_mixer", settings | start) for start in ({}, _POOR_START))
-    covered = dict.fromkeys(("F1", "k", "U"), 0)
-    for seed in range(seeds):
-        for name, found in fit(guess, simulate(true, 5000, seed), covered).parameters.items():
-            covered[name] += found.low < true.parameters[name].value < found.high
-    return covered
+@dataclass(frozen=True)
+class Intervals:
+    """The 95 % intervals of one parameter over many runs."""
+
+    covering: int
+    width: float
+    """Their median half-width over the estimates' RMS error; about 2 if they are right."""
 
 
-def tuning_loss(settings: dict[str, Any], seeds: int) -> list[float]:
-    """The RMSE of T1 and beta on a fresh run, over that of the true noise settings.
+def fitted_intervals(settings: dict[str, Any], seeds: int) -> dict[str, Intervals]:
+    true = load_plant("heater_mixer", settings)
+    guess = load_plant("heater_mixer", settings | POOR_START)
+    fits = [fit(guess, simulate(true, 5000, seed), FREE).parameters for seed in range(seeds)]
+    found = {}
+    for name in FREE:
+        errors = np.array([each[name].value - true.parameters[name].value for each in fits])
+        half_widths = np.array([each[name].high - each[name].value for each in fits])
+        found[name] = Intervals(
+            covering=int(np.sum(abs(errors) < half_widths)),
+            width=float(np.median(half_widths) / np.sqrt(np.mean(errors**2))),
+        )
+    return found
 
-    Before tuning, each setting is 30 times too large or too small at random.
-    """
-    true, squares = load_plant("heater_mixer", settings), []
+
+@dataclass(frozen=True)
+class TuningLoss:
+    """The RMSE of T1 and of beta on fresh runs, over that of the true noise settings."""
+
+    before: list[float]
+    after: list[float]
+    sensor_noise: list[float]
+    """As tuned over the true one, for each run and sensor."""
+
+
+def tuning_loss(settings: dict[str, Any], seeds: int) -> TuningLoss:
+    """Before tuning, each setting is 30 times too large or too small at random."""
+    true = load_plant("heater_mixer", settings)
     noise = {f"states.{name}.noise": state.noise for name, state in true.states.items()}
     noise |= {f"measurements.{name}.noise": each.noise for name, each in true.measurements.items()}
     noise["parameters.beta.drift"] = true.parameters["beta"].drift
+    squares, sensor_noise = [], []
     for seed in range(seeds):
         factors = np.random.default_rng(seed).choice([30, 1 / 30], len(noise)).tolist()
-        wrong = {
-            key: value * factor for (key, value), factor in zip(noise.items(), factors, strict=True)
-        }
-        tuned = tune(load_plant("heater_mixer", settings | wrong), simulate(true, 5000, seed)).plant
+        wrong = {key: noise[key] * factor for key, factor in zip(noise, factors, strict=True)}
+        untuned = load_plant("heater_mixer", settings | wrong)
+        tuned = tune(untuned, simulate(true, 5000, seed)).plant
         fresh = simulate(true, 5000, 1000 + seed)
-        runs = [replay(plant, fresh) for plant in (tuned, true)]
-        squares.append(
-            [
-                [np.mean((run.value(n) - fresh[f"{n}_true"])[600:] ** 2) for n in ("T1", "beta")]
-                for run in runs
-            ]
-        )
-    ours, best = np.sqrt(np.mean(squares, axis=0))
-    return [float(ratio) for ratio in ours / best]
+        squares.append([_mean_square_errors(plant, fresh) for plant in (untuned, tuned, true)])
+        for name, sensor in true.measurements.items():
+            sensor_noise.append(tuned.measurements[name].noise / sensor.noise)
+    before, after, best = np.sqrt(np.mean(squares, axis=0))
+    return TuningLoss((before / best).tolist(), (after / best).tolist(), sensor_noise)
+
+
+def _mean_square_errors(plant: Plant, log: dict[str, Any]) -> list[float]:
+    run = replay(plant, log)
+    errors = (run.value(name) - log[f"{name}_true"] for name in ("T1", "beta"))
+    return [float(np.mean(error[_SETTLING_ROWS:] ** 2)) for error in errors]
 
 
 def static_sensors() -> dict[str, float]:
@@ -67,6 +93,6 @@ def static_sensors() -> dict[str, float]:
 if __name__ == "__main__":
     print("static sensors:", static_sensors())
     for label, scenario in (("constant beta", CONSTANT), ("beta steps", {})):
-        print(f"intervals that cover, of 100, {label}:", coverage(scenario, 100), flush=True)
+        print(f"100 fits, {label}:", fitted_intervals(scenario, 100), flush=True)
     for label, scenario in (("beta drifts", MATCHED), ("beta steps", {})):
-        print(f"RMSE tuned over true, 10 runs, {label}:", tuning_loss(scenario, 10), flush=True)
+        print(f"10 tunings, {label}:", tuning_loss(scenario, 10), flush=True)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from estimators.runtime.tables import EstimateTable
 from plant_configs.schema.loader import build_plant
 from softsense import Estimator, Plant, Sample, analyse, fit, load_plant, place, replay, simulate
 
@@ -18,14 +19,38 @@ PER_STEP: dict[str, Any] = {"process_noise": "discrete"}
 
 
 @dataclass(frozen=True)
+class Between:
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
 class Figure:
     what: str
     ours: Any
     expected: Any
-    tolerance: float
+    """Numbers, or `Between`."""
+    tolerance: float = 0
     """Absolute."""
     published: bool = True
     """If not, it was computed independently from the source's equations."""
+
+    @property
+    def agrees(self) -> bool:
+        if isinstance(self.expected, Between):
+            return bool(self.expected.low <= self.ours <= self.expected.high)
+        same_shape = np.shape(self.ours) == np.shape(self.expected)
+        return same_shape and np.allclose(self.ours, self.expected, rtol=0, atol=self.tolerance)
+
+
+def first_time(times: Any, condition: Any) -> float:
+    """Infinite if the condition never holds."""
+    return float(np.min(times[condition], initial=np.inf))
+
+
+def settling_time(times: Any, settled: Any) -> float:
+    """From when on it holds to the end; infinite if it does not hold there."""
+    return first_time(times, np.logical_and.accumulate(settled[::-1])[::-1])
 
 
 def per_step(plant: str, states: dict[str, float], sensors: dict[str, float]) -> dict[str, Any]:
@@ -59,20 +84,27 @@ def reached_gain(plant: Plant) -> Any:
 
 def heater_mixer() -> Iterator[Figure]:
     point = analyse(load_plant("heater_mixer", {"parameters.beta": 0.9})).operating_point
-    yield Figure("steady T1, T2", [point["T1"], point["T2"]], [327.49, 314.29], 0.006, False)
-    yield Figure("steady h2", point["h2"], 0.35665, 1e-5, False)
+    yield Figure(
+        "steady T1, T2", [point["T1"], point["T2"]], [327.49, 314.29], 0.006, published=False
+    )
+    yield Figure("steady h2", point["h2"], 0.35665, 1e-5, published=False)
     plant, errors, delays = load_plant("heater_mixer"), [], []
     for seed in range(20):
         log = simulate(plant, 5000, seed)
         result = replay(plant, log)
         error = np.array([result.value(name) - log[f"{name}_true"] for name in ("T1", "beta")])
         errors.append(error[:, log["time"] % 2500 >= 600])
-        delays.append(np.argmax(abs(error[1, 2500:]) < 0.02))
+        since_step = log["time"] - 2500
+        delays.append(first_time(since_step, (since_step >= 0) & (abs(error[1]) < 0.02)))
     T1, beta = np.sqrt(np.mean(np.square(errors), axis=(0, 2)))
-    yield Figure("RMSE of T1, 20 seeds", T1, 0.16, 0.02, False)
-    yield Figure("RMSE of beta", beta, 0.007, 0.001, False)
+    yield Figure("RMSE of T1, 20 seeds", T1, 0.16, 0.02, published=False)
+    yield Figure("RMSE of beta", beta, 0.007, 0.001, published=False)
     yield Figure(
-        "seconds until beta is within 0.02 after its step", np.mean(delays), 290, 40, False
+        "seconds until beta is within 0.02 after its step",
+        np.mean(delays),
+        290,
+        40,
+        published=False,
     )
 
 
@@ -81,7 +113,8 @@ def quadruple_tank() -> Iterator[Figure]:
     settings: dict[str, Any] = {"period": 5, "estimator": {"kind": "kf", "operating_point": levels}}
     settings |= PER_STEP | {f"states.{name}.noise": (0.01 / 5) ** 0.5 for name in levels}
     settings["measurements"] = {f"y{i}": {"equals": f"h{i} / 2", "noise": 0.1} for i in (1, 2)}
-    found = analyse(plant := load_plant("quadruple_tank", settings | {"devices": {}}))
+    plant = load_plant("quadruple_tank", settings | {"devices": {}})
+    found = analyse(plant)
     Phi = [[0.9233, 0, 0.1813, 0], [0, 0.9462, 0, 0.1493], [0, 0, 0.8112, 0], [0, 0, 0, 0.8465]]
     yield Figure("Phi at 5 s", found.Phi, Phi, 2e-4)
     Gamma = [[0.4001, 0.02276], [0.01209, 0.3055], [0, 0.2159], [0.1438, 0]]
@@ -107,7 +140,9 @@ def cstr() -> Iterator[Figure]:
     )
     yield Figure("characteristic polynomial", np.poly(found.Phi), [1, -1.518, 0.836], 1e-3)
     yield Figure("observability rank", found.rank, 2, 0)
-    yield Figure("predictor gain", found.predictor_gain.ravel(), [-0.00487, 0.6996], 1e-4, False)
+    yield Figure(
+        "predictor gain", found.predictor_gain.ravel(), [-0.00487, 0.6996], 1e-4, published=False
+    )
 
     deviations = np.array([0.957, 8.516, 12.353, 11.498, 6.975, 1.291])
     log = {"time": 6 * np.arange(6), "F": [1] * 6, "Fc": [15] * 6, "T": rest["T"] + deviations}
@@ -124,25 +159,35 @@ def cstr() -> Iterator[Figure]:
 
     still = {"simulation.inputs": {}, "simulation.initial": rest, "estimator.form": "predictor"}
     plant = load_plant("cstr", still | {"estimator.kind": "kf", "estimator.stationary": True})
-    log_ = simulate(plant, 6 * 20_000, 0)
-    result = replay(plant, log_)
-    yield Figure("Riccati variance of the predicted T", result.sd("T")[-1] ** 2, 0.349, 1e-3, False)
-    error = result.value("T") - log_["T_true"]
-    yield Figure("the same over 20,000 simulated periods", np.mean(error**2), 0.349, 0.03, False)
+    simulated = simulate(plant, 6 * 20_000, 0)
+    result = replay(plant, simulated)
+    yield Figure(
+        "Riccati variance of the predicted T", result.sd("T")[-1] ** 2, 0.349, 1e-3, published=False
+    )
+    error = result.value("T") - simulated["T_true"]
+    yield Figure(
+        "the same over 20,000 simulated periods", np.mean(error**2), 0.349, 0.03, published=False
+    )
 
 
 def tubular_reactor() -> Iterator[Figure]:
     plant = load_plant("tubular_reactor")
     log = simulate(plant, 1200, 0)
-    result = replay(plant, log)
-    cells = [f"CB_{i}" for i in range(1, 6)]
-    error = np.sqrt(np.mean([(result.value(n) - log[f"{n}_true"]) ** 2 for n in cells], axis=0))
     settled = log["time"] >= 300
-    floor = np.sqrt(np.mean(error[settled] ** 2))
     yield Figure("B at the exit, mol/L", log["product_true"][settled].mean(), 1.2, 0.1)
-    minutes = log["time"][np.argmax(error < 1.2 * floor)] / 60
-    yield Figure("minutes until B's profile has settled, at most", minutes, 5, 5)
-    yield Figure("RMS error left in it by the coarse grid, mol/L", floor, 0, 0.1, False)
+
+    result, cells = replay(plant, log), [f"CB_{i}" for i in range(1, 6)]
+    error = _rms([result.value(name) - log[f"{name}_true"] for name in cells], axis=0)
+    minutes = settling_time(log["time"], error < 0.1) / 60
+    yield Figure("minutes until B's profile stays within 0.1 mol/L", minutes, Between(0, 5))
+    left = _rms(error[settled])
+    yield Figure("RMS error left in it, mol/L", left, Between(0, 0.1), published=False)
+
+    # The flow flushes out a wrong start by itself, so this row shows that the readings are used.
+    model_alone = replay(load_plant("tubular_reactor", {"estimator.kind": "open-loop"}), log)
+    ratio = result.scores["Tr_3_true"].rmse / model_alone.scores["Tr_3_true"].rmse
+    what = "RMSE of the mid-tube temperature, over that of the model alone"
+    yield Figure(what, ratio, Between(0, 0.5), published=False)
 
 
 def liquid_tank() -> Iterator[Figure]:
@@ -166,45 +211,63 @@ def van_de_vusse() -> Iterator[Figure]:
     settings |= {"parameters.theta": 10, "parameters.theta.estimate": False}
     found = analyse(load_plant("van_de_vusse", settings))
     yield Figure("steady state", [found.operating_point[n] for n in ("x1", "x2")], [2.5, 1], 1e-9)
-    yield Figure("Phi", found.Phi, [[0.875, 0], [0.05, 0.875]], 1e-9, False)
-    yield Figure("gain", found.gain.ravel(), [0.1788, 1], 1e-4, False)
+    yield Figure("Phi", found.Phi, [[0.875, 0], [0.05, 0.875]], 1e-9, published=False)
+    yield Figure("gain", found.gain.ravel(), [0.1788, 1], 1e-4, published=False)
     plant = load_plant("van_de_vusse")
     theta = replay(plant, simulate(plant, 1800, 0)).value("theta")[-1]
-    yield Figure("theta, started at 8", theta, 10, 0.05, False)
+    yield Figure("theta, started at 8", theta, 10, 0.05, published=False)
     settings |= {"simulation.noise": False, "simulation.initial": {"x1": 2.6, "x2": 1.1}}
     errors = []
     for stationary in (False, True):
         plant = load_plant("van_de_vusse", settings | {"estimator.stationary": stationary})
         log = simulate(plant, 360, 0)
         errors.append(abs(replay(plant, log).value("x1") - log["x1_true"])[-1])
-    yield Figure("error left of 0.1, time-varying and stationary", errors, [0, 0], 1e-3, False)
+    yield Figure(
+        "error left of 0.1, time-varying and stationary", errors, [0, 0], 1e-3, published=False
+    )
+
+
+UNBOUNDED = {f"states.{name}.min": -1e9 for name in "ABC"}
+
+
+def batch_logs(runs: int) -> list[dict[str, Any]]:
+    plant = load_plant("batch_reactor", PER_STEP | UNBOUNDED)
+    logs = [simulate(plant, 1800, seed) for seed in range(runs)]
+    for log in logs:
+        log["y"][0] = np.nan  # the source has no reading at the start
+    return logs
+
+
+def batch_errors(settings: dict[str, Any], logs: list[dict[str, Any]]) -> Any:
+    """By run, time and state."""
+    estimator = Estimator(load_plant("batch_reactor", PER_STEP | settings))
+    errors = []
+    for log in logs:
+        _, rows = estimator.run(estimator.initial_state(), np.c_[log["time"], log["y"]])
+        estimates = EstimateTable(estimator.layout, rows)
+        errors.append([estimates.value(name) - log[f"{name}_true"] for name in "ABC"])
+    return np.swapaxes(errors, 1, 2)
 
 
 def batch_reactor() -> Iterator[Figure]:
-    unbounded = {f"states.{name}.min": -1e9 for name in "ABC"}
-    designs = {
-        "sd 0.5, 0.5, 0.5": unbounded,
-        "sd 0.5, 0.05, 4": unbounded | {"states.B.sd": 0.05, "states.C.sd": 4},
-        "sd 0.5, 0.5, 0.5 with bounds": {},
-    }
-    plant = load_plant("batch_reactor", PER_STEP | unbounded)
-    logs = [simulate(plant, 1800, seed) for seed in range(1000)]
-    expected = [(155, 35, 0.3331, 0.015), (1000, 0, 0.0468, 2e-4), (1000, 0, 0.048, 1e-3)]
-    for (label, settings), (count, slack, mse, margin) in zip(
-        designs.items(), expected, strict=True
-    ):
-        estimator = Estimator(load_plant("batch_reactor", PER_STEP | settings))
-        errors = []
-        for log in logs:
-            log["y"][0] = np.nan
-            _, rows = estimator.run(estimator.initial_state(), np.c_[log["time"], log["y"]])
-            truth = np.column_stack([log[f"{name}_true"] for name in "ABC"])
-            errors.append(rows[:, estimator.layout.estimate["value"]] - truth)
-        converged = (np.abs(errors)[:, -1].max(axis=1) < 0.02).sum()
-        yield Figure(f"{label}: converged of 1000", converged, count, slack, "4" in label)
-        yield Figure(
-            f"{label}: mean square error", np.mean(np.square(errors)), mse, margin, bool(settings)
-        )
+    logs = batch_logs(1000)
+
+    def converged_and_mean_square(settings: dict[str, Any]) -> tuple[int, float]:
+        errors = batch_errors(settings, logs)
+        converged = abs(errors[:, -1]).max(axis=1) < 0.02
+        return int(converged.sum()), float(np.mean(errors**2))
+
+    count, mse = converged_and_mean_square(UNBOUNDED)
+    yield Figure("sd 0.5, 0.5, 0.5: converged of 1000", count, Between(144, 166), published=False)
+    yield Figure("sd 0.5, 0.5, 0.5: mean square error", mse, 0.3331, 0.005)
+    count, mse = converged_and_mean_square(UNBOUNDED | {"states.B.sd": 0.05, "states.C.sd": 4})
+    yield Figure("sd 0.5, 0.05, 4: converged of 1000", count, 1000)
+    yield Figure("sd 0.5, 0.05, 4: mean square error", mse, 0.0468, 2e-4)
+    count, mse = converged_and_mean_square({})
+    yield Figure("sd 0.5, 0.5, 0.5 with bounds: converged of 1000", count, 1000, published=False)
+    yield Figure(
+        "sd 0.5, 0.5, 0.5 with bounds: mean square error", mse, 0.048, 1e-3, published=False
+    )
 
 
 PLANTS: list[Callable[[], Iterator[Figure]]] = [
@@ -219,7 +282,13 @@ PLANTS: list[Callable[[], Iterator[Figure]]] = [
 ]
 
 
+def _rms(errors: Any, axis: int | None = None) -> Any:
+    return np.sqrt(np.mean(np.square(errors), axis=axis))
+
+
 def _shown(numbers: Any) -> str:
+    if isinstance(numbers, Between):
+        return f"{numbers.low:g} to {numbers.high:g}"
     rows = np.atleast_2d(np.round(numbers, 6) + 0)
     return "; ".join(", ".join(f"{number:.5g}" for number in row) for row in rows)
 
@@ -228,5 +297,5 @@ if __name__ == "__main__":
     print("| Plant | Figure | Ours | Expected |\n|---|---|---|---|")
     for figures in PLANTS:
         for figure in figures():
-            expected = _shown(figure.expected) + " (r)" * (not figure.published)
+            expected = _shown(figure.expected) + ("" if figure.published else " (r)")
             print(f"| {figures.__name__} | {figure.what} | {_shown(figure.ours)} | {expected} |")

@@ -35,7 +35,12 @@ def blocks(page):
     return re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text())
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def as_case(page):
+    fits_models = page.name in ("calibration.md", "identification.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if fits_models else [])
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if blocks(page)])
 def test_the_commands_of_a_page_run(page, tmp_path):
     alias = f'softsense() {{ "{sys.executable}" -m softsense "$@"; }}\n'
     for language, code in blocks(page):

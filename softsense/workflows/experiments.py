@@ -50,15 +50,14 @@ def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOpt
     samples[:, 0] = log.seconds()
     late: list[tuple[int, LateResult]] = []
     for j, name in enumerate(names, 1):
-        if name not in hide:
-            samples[:, j] = values = quantity(log, plant, name, options)
-            if (
-                name in plant.measurements
-                and (drawn := drawn_times(log, name, options)) is not None
-            ):
-                rows = np.flatnonzero((drawn < samples[:, 0]) & np.isfinite(values))
-                late += ((int(row), LateResult(drawn[row], j, values[row])) for row in rows)
-                samples[rows, j] = np.nan
+        if name in hide:
+            continue
+        samples[:, j] = values = quantity(log, plant, name, options)
+        drawn = drawn_times(log, name, options) if name in plant.measurements else None
+        if drawn is not None:
+            rows = np.flatnonzero((drawn < samples[:, 0]) & np.isfinite(values))
+            late += ((int(row), LateResult(drawn[row], j, values[row])) for row in rows)
+            samples[rows, j] = np.nan
     found = {name: log.match([f"{name}_true"]) for name in plant.published}
     truth = {name: log.numbers(column) for name, column in found.items() if column}
     hidden = {name: quantity(log, plant, name, options) for name in hide}
@@ -102,7 +101,7 @@ def as_log(source: LogSource, options: LogOptions) -> Log:
     if not isinstance(source, Mapping):
         return read_log(source, options)
     columns = [Column(name, name, values=np.asarray(v, float)) for name, v in source.items()]
-    shapes = {column.values.shape for column in columns}
-    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
+    rows = columns[0].values.size if columns else 0
+    if not rows or any(column.values.shape != (rows,) for column in columns):
         raise InputError("columns: expected lists of numbers, all of one length")
-    return add_time(Table("columns", columns, np.arange(1, shape[0] + 1), {}, []), options)
+    return add_time(Table("columns", columns, np.arange(1, rows + 1), {}, []), options)

@@ -113,12 +113,14 @@ def replay(
     options = options or LogOptions()
     path = Path(log) if isinstance(log, str | os.PathLike) else None
     from_journal = path is not None and is_journal(path)
-    if path and from_journal and not hide and not smooth and options == LogOptions():
+    unaltered = not hide and not smooth and options == LogOptions()
+    if path and from_journal and unaltered:
         with opened_journal(path) as journal:
             as_run = plant.with_either_noise()
             if "process_noise" in plant.model_fields_set:
                 as_run = {plant.fingerprint(): plant}
-            if (runs := journal.fingerprints()) and runs <= as_run.keys():
+            runs = journal.fingerprints()
+            if runs and runs <= as_run.keys():
                 estimators = {run: Estimator(as_run[run]) for run in runs}
                 times, rows = replay_as_run(journal, estimators, progress)
                 return Replay(plant, Layout.of(plant), rows, times, str(path))
@@ -135,8 +137,8 @@ def replay_experiment(
     exposed, tested = with_hidden_outputs(plant, experiment.hidden)
     read = experiment.log
     if smooth:
-        samples, own = experiment.undelayed()
-        rows = smoothed(exposed, samples, progress)[own]
+        samples, is_logged = experiment.undelayed()
+        rows = smoothed(exposed, samples, progress)[is_logged]
     elif experiment.late:
         rows = run_with_late(
             Estimator(exposed, compile_function), experiment.samples, experiment.late, progress

@@ -44,7 +44,7 @@ def tune(
     """The noise under which the logs are most likely. Raises InputError.
 
     A `reference` is withheld from the filter, from the start or `hide_after` seconds, and the
-    bands are made honest about it.
+    bands are tuned to cover it.
     """
     bound = bind_all(plant, logs, reference, options)
     experiments = [started_known(plant, experiment, hide_after) for experiment in bound]

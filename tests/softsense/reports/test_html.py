@@ -1,0 +1,22 @@
+from softsense import fit, replay, report, simulate, tune
+from tests.plants import plant
+
+
+def test_a_report_stands_alone_and_shows_text_as_text(tmp_path, browser):
+    title = "<script>document.title='hacked'</script>"
+    rig = plant(
+        overrides={"title": title, "states.x.unit": r"$\broken{$", "simulation.inputs.u": 1}
+    )
+    log = simulate(rig, 500, 0)
+    for result, phrase in [
+        (replay(rig, log), "the filter is consistent"),
+        (replay(plant(overrides={"title": title, "states.x.noise": 1e-3}), log), "too narrow"),
+        (fit(rig, log, ["gain"]), "Lack of fit"),
+        (tune(rig, log), "states.x.noise"),
+    ]:
+        report(result, tmp_path / "report.html")
+        browser.get((tmp_path / "report.html").as_uri())
+        assert title in browser.text("h1")
+        assert phrase in browser.text("body")
+        drawn = "return [...document.images].map(i => i.naturalWidth > 0 && i.src.slice(0, 5))"
+        assert browser.execute_script(drawn) == ["data:"] * 2
