@@ -69,8 +69,9 @@ def test_a_model_that_no_longer_fits_raises_an_alarm_until_it_fits_again():
     assert 1400 < raised[-1] < 2000
 
 
-def test_a_healthy_plant_raises_no_alarm_and_fails_no_sensor():
-    _, result = story([], 20_000)
+@pytest.mark.parametrize("duration", [2000, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_a_healthy_plant_raises_no_alarm_and_fails_no_sensor(duration):
+    _, result = story([], duration)
     assert not any(estimate.alarms for estimate in result)
     assert set(statuses(result) + statuses(result, "h2")) == {"fused"}
 
@@ -82,6 +83,7 @@ def test_a_limit_on_a_parameter_shows_a_fault():
     assert raised[-1] == 1500
 
 
+@pytest.mark.slow
 def test_a_parameter_that_cannot_be_seen_neither_drifts_nor_gains_endless_variance():
     heater_off = {"simulation.inputs.I1": 0, "parameters.beta.drift": 0.01}
     _, result = story([], 30_000, **heater_off)
@@ -98,7 +100,7 @@ def test_a_numerical_failure_resets_the_filter_and_is_counted():
     assert (estimate.resets, estimate.quality, estimate.alarms) == (1, "good", [])
 
 
-def test_resuming_keeps_the_parameter_and_doubts_the_states():
+def test_resuming_keeps_the_parameter_and_widens_the_states():
     heater = load_plant("heater_mixer")
     estimator, log = Estimator(heater), simulate(heater, 900, 0)
     rows = np.column_stack([log[name] for name in ("time", "I1", "I2", "h2", "T2")])

@@ -167,6 +167,7 @@ def test_with_readings_they_agree_with_filterpy_on_van_loans_matrices(kind):
     np.testing.assert_allclose(result.part("sd") ** 2, np.einsum("kii->ki", covariances), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_by_the_filter_weighs_its_errors_by_the_integrated_noise():
     """The readings are 100 time constants apart, so each is a fresh draw about the gain."""
     readings = 3 + np.random.default_rng(0).normal(0, (0.05 + 0.01) ** 0.5, 40)

@@ -28,9 +28,9 @@ def both(plant):
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
-        ("quadruple_tank", {"simulation.events": TROUBLE}),
+        pytest.param("quadruple_tank", {"simulation.events": TROUBLE}, marks=pytest.mark.slow),
         ("cstr", {"estimator.kind": "ukf"}),
-        ("tubular_reactor", {}),
+        pytest.param("tubular_reactor", {}, marks=pytest.mark.slow),
     ],
 )
 def test_machine_code_gives_the_interpreters_results_and_is_kept(cache, name, settings):
