@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 from scipy.optimize import lsq_linear
+from scipy.stats import multivariate_normal
 
 from estimators.filters import kinds
 from softsense import Estimate, Estimator, InputError, Sample, analyse, load_plant, replay, simulate
@@ -217,3 +218,31 @@ def test_an_mhe_that_does_not_finish_gives_the_ekfs_answer_and_says_so():
 def test_a_design_that_cannot_work_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         Estimator(load_plant("quadruple_tank", {"estimator": settings}))
+
+
+@pytest.mark.parametrize("readings", [{"y1": 0.3, "y2": -0.5}, {"y2": -0.5}, {}], ids=len)
+def test_the_log_likelihood_is_the_gaussian_density_of_the_readings_that_are_there(readings):
+    estimator = Estimator(linear(PHI, C, Q, R))
+    _, estimate = estimator.step(estimator.initial_state(), Sample(0, {}, readings))
+    there = [name in readings for name in ("y1", "y2")]
+    S = (C @ C.T + R)[there][:, there]
+    expected = multivariate_normal(cov=S).logpdf(list(readings.values())) if readings else 0
+    assert estimate.log_likelihood == pytest.approx(expected, abs=1e-9)
+
+
+def test_with_a_sensor_missing_an_observer_takes_the_kalman_gain():
+    estimator = Estimator(linear(PHI, C, Q, R, kind="luenberger", poles=[0.1, 0.2, 0.3]))
+    state, _ = estimator.step(estimator.initial_state(), Sample(0, {}, {"y2": 1.0}))
+    kalman_gain = C[1] / (C[1] @ C[1] + R[1, 1])  # as P is the identity
+    np.testing.assert_allclose(state.mean, kalman_gain, atol=1e-9)
+
+
+def test_the_smoother_keeps_the_bounds():
+    """Looking back from readings that lag the model, the unbounded smoother starts below zero."""
+    log = {"time": np.arange(4.0), "u": np.full(4, 10.0), "x": np.array([np.nan, 0.2, 0.9, 1.7])}
+    free, bounded = (
+        replay(plant(overrides={"estimator.gate": False} | bound), log, smooth=True).value("x")
+        for bound in ({}, {"states.x.min": 0})
+    )
+    assert free[0] < -0.5
+    assert bounded[0] == 0

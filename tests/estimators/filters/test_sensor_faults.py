@@ -119,3 +119,15 @@ def test_a_missing_sensor_is_told_from_a_failed_one():
     _, estimate = estimator.step(start, Sample(0, failed=["h1"]))
     assert [sensor.status for sensor in estimate.sensors.values()] == ["failed", "missing"]
     assert estimate.quality == "coasting"
+
+
+@pytest.mark.parametrize(("sides", "reopens"), [([1] * 8, True), ([1, -1] * 4, False)])
+def test_only_rejections_on_one_side_reopen_the_gate(sides, reopens):
+    estimator = Estimator(plant())
+    state, notices = estimator.initial_state(), []
+    settled = np.random.default_rng(0).normal(0, 0.1, 20)
+    outliers = np.array(sides) * np.linspace(2, 2.5, len(sides))
+    for time, reading in enumerate([*settled, *outliers]):
+        state, estimate = estimator.step(state, Sample(time, {"u": 0}, {"x": reading}))
+        notices.append(estimate.notice)
+    assert ("reopened" in notices) == reopens
