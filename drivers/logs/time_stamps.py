@@ -59,7 +59,8 @@ def parse_time_stamps(table: Table, texts: list[str], order: str | None) -> tupl
             f"{quoted(first_text)} is read day first; --dates mdy changes only the stamps"
         )
     parts = TIME_STAMP.fullmatch(first_text)
-    return stamps, bool(parts and parts["first"])
+    has_dates = bool(parts and parts["first"])
+    return stamps, has_dates
 
 
 def epoch_unit(stamp: float) -> float | None:
@@ -85,7 +86,7 @@ def _parse_in_each_order(table: Table, texts: list[str], order: str | None) -> l
         stamps, row = np.empty(len(texts)), 0
         try:
             for row, text in enumerate(texts):
-                stamps[row] = _parse_local(text, attempt)
+                stamps[row] = _parse_stamp(text, attempt)
             candidates.append(stamps)
         except (ValueError, OverflowError):
             failed_rows.append(row)
@@ -99,7 +100,7 @@ def _parse_in_each_order(table: Table, texts: list[str], order: str | None) -> l
     return candidates
 
 
-def _parse_local(text: str, order: str) -> float:
+def _parse_stamp(text: str, order: str) -> float:
     """Raises ValueError."""
     if not text:
         return math.nan

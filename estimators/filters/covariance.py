@@ -27,7 +27,7 @@ def joseph_form(P: Symbol, PHt: Symbol, H: Symbol, R: Symbol, K: Symbol) -> Symb
     return _plus_outer(A, K @ R - A @ H.T, K)
 
 
-def invert_fused(S: Symbol, innovation: Innovation) -> tuple[Symbol, Symbol]:
+def inverse_and_likelihood(S: Symbol, innovation: Innovation) -> tuple[Symbol, Symbol]:
     """S^-1 and the log-likelihood of the innovation, over the sensors that are fused.
 
     Rows and columns of the others are zero, so any subset of sensors goes through one formula.
@@ -45,7 +45,9 @@ def _inversion(m: int) -> ca.Function:
         return function("invert", [S, e, fused], [S, ca.SX(0)])
     among_fused = ca.tril2symm(ca.tril(S)) * (fused @ fused.T)
     left_out = 1 - fused  # these get a variance of 1, which adds nothing to log det S
-    D, upper, _ = ca.ldl(among_fused + ca.diag(left_out + _S_MARGIN * fused * ca.diag(S)), False)
+    invertible = among_fused + ca.diag(left_out + _S_MARGIN * fused * ca.diag(S))
+    reorder = False
+    D, upper, _ = ca.ldl(invertible, reorder)
     L_inverse = ca.solve(upper.T + ca.SX.eye(m), ca.diag(fused))
     S_inverse = L_inverse.T @ (ca.diag(1 / D) @ L_inverse)
     deviance = ca.sum1((L_inverse @ e) ** 2 / D + ca.log(D)) + math.log(math.tau) * ca.sum1(fused)
@@ -54,7 +56,7 @@ def _inversion(m: int) -> ca.Function:
 
 
 def _plus_outer(M: Symbol, left: Symbol, right: Symbol) -> Symbol:
-    """M + left right'. CasADi vectorises it only for a sparse factor, so an empty row is added."""
+    """M + left right'. CasADi vectorises it only for a sparse factor, so both get a zero column."""
     n = M.shape[0]
     padded = ca.densify(ca.horzcat(left, ca.DM(n, 1)))
     return ca.mac(padded, ca.horzcat(right, ca.DM(n, 1)).T, M)

@@ -5,11 +5,12 @@
                K = P H' S^-1
                x = x + K e                 P = (I - K H) P (I - K H)' + K R K'
 
-f carries the state over the interval, Phi is its Jacobian, and H is that of h.
+f carries the state over the interval, Phi is its Jacobian, and H is that of h. The gate
+holds the readings y, and gives e for those that it believes. All values are symbols (interface.py).
 Simon, Optimal State Estimation (Wiley, 2006), chapter 13.
 """
 
-from estimators.filters.covariance import invert_fused, joseph_form, propagate
+from estimators.filters.covariance import inverse_and_likelihood, joseph_form, propagate
 from estimators.filters.interface import Correction, Gate, Gaussian
 from estimators.model.equations import Model
 from estimators.model.symbols import Symbol
@@ -34,7 +35,7 @@ class Ekf:
         S = H @ PHt + R
         innovation = gate(expected, S)
 
-        S_inverse, log_likelihood = invert_fused(S, innovation)
+        S_inverse, log_likelihood = inverse_and_likelihood(S, innovation)
         K = PHt @ S_inverse
         x = x + K @ innovation.value
         P = joseph_form(P, PHt, H, R, K)

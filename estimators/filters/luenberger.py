@@ -11,7 +11,7 @@ import casadi as ca
 
 from estimators.analysis.observer_design import placed_gain
 from estimators.arrays import Array
-from estimators.filters.covariance import invert_fused, joseph_form, propagate
+from estimators.filters.covariance import inverse_and_likelihood, joseph_form, propagate
 from estimators.filters.interface import Correction, Gate, Gaussian
 from estimators.model.equations import Model
 from estimators.model.linear import Linear, linearise
@@ -42,7 +42,7 @@ class Luenberger:
         innovation = gate(expected, S)
 
         # With other sensors than it was designed for L may be unstable; the Kalman gain is not.
-        S_inverse, log_likelihood = invert_fused(S, innovation)
+        S_inverse, log_likelihood = inverse_and_likelihood(S, innovation)
         designed_for = ca.DM([each.every_tick for each in self.model.plant.measurements.values()])
         as_designed = ca.sumsqr(innovation.fused - designed_for) == 0
         L = ca.if_else(as_designed, ca.DM(self.L), PCt @ S_inverse)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from estimators.filters.covariance import invert_fused, joseph_form
+from estimators.filters.covariance import inverse_and_likelihood, joseph_form
 from estimators.filters.interface import Correction, Gate, Gaussian
 from estimators.model.equations import Model
 from estimators.model.symbols import Symbol, function
@@ -55,7 +55,7 @@ class Ukf:
         S = H @ PHt + R
         innovation = gate(expected, S)
 
-        S_inverse, log_likelihood = invert_fused(S, innovation)
+        S_inverse, log_likelihood = inverse_and_likelihood(S, innovation)
         K = PHt @ S_inverse
         x = x + K @ innovation.value
         P = joseph_form(P, PHt, H, R, K)

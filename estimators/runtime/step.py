@@ -31,6 +31,8 @@ _DIVERGED = 1e150  # the square of anything less is finite
 def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) -> ca.Function:
     """(state, sample, noise variances) -> state, estimate, trouble; rows are packed by `layout`.
 
+    The state is all that the filter remembers; `Layout` names its parts.
+
     `trouble[0]` is at most 1 when the step is accurate and finite. `trouble[1]` is zero
     unless something rare is left for the caller: a bound to restore or a gate to reopen.
     """
@@ -46,7 +48,7 @@ def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) ->
     moved = transition(model, substeps, before.mean, ca.diag(before.covariance), interval, noise)
     prior = method.predict(before, moved)
     prior_triangle = fold_symbols(prior.covariance)
-    if n <= UNROLL_ORDER:  # unrolled, the upper triangle then costs nothing
+    if n <= UNROLL_ORDER:  # P is symmetric, so unrolled code need only work out one triangle
         prior = Gaussian(prior.mean, unfold_symbols(prior_triangle, n))
 
     u, held = believed_inputs(plant, sample["inputs"], state["inputs"])
@@ -65,10 +67,11 @@ def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) ->
     estimate["quality"] = _quality(gate.decided["fused"], gate.decided["degrades"], held)
     estimate["log_likelihood"] = correction.log_likelihood
 
-    finite = ca.sum1(ca.fabs(x)) + ca.sum1(sd[:n]) + ca.sum1(gate.memory["power"]) < _DIVERGED
+    excess_nis, rejections = gate.memory["power"], gate.memory["streak"]
+    finite = ca.sum1(ca.fabs(x)) + ca.sum1(sd[:n]) + ca.sum1(excess_nis) < _DIVERGED
     time_is_valid = all_of(interval.elapsed >= 0, ca.fabs(sample["time"]) < math.inf)
     error = ca.if_else(all_of(finite, time_is_valid), moved.error, math.inf)
-    needs_recovery = out_of_bounds + ca.sum1(must_reopen(gate.memory["streak"]))
+    needs_recovery = out_of_bounds + ca.sum1(must_reopen(rejections))
     results = [
         column(new_state[name] for name in layout.state),
         column(estimate[name] for name in layout.estimate),
@@ -111,7 +114,8 @@ def _kept_positive(model: Model, triangle: Symbol) -> Symbol:
 def _keep_bounds(model: Model, project_here: bool) -> ca.Function:
     """(x, the covariance's triangle) -> x, and whether it is still outside its bounds.
 
-    Machine code cannot afford to hand back every row of an empty tank, so it may `project_here`.
+    An empty tank is at its bound on every row, and Python's projection takes far longer than a
+    step in machine code. So with `project_here`, the step itself handles one bound at a time.
     """
     x, triangle, P = _mean_and_covariance(model)
     if project_here and np.isfinite(model.bounds).any():

@@ -1,7 +1,8 @@
 """Writes one input's safe value: when the controller goes quiet or asks for it, and at a stop.
 
-Every other write passes here too, as it makes the safe value owed. The writer's own thread waits
-for nothing but the wire: not for the rig's ticks, the journal or the disk.
+From a write of any other value until the safe one is back in place, the safe value is *owed*. So
+every write passes here. The writer's own thread waits for nothing but the wire: not for the rig's
+ticks, the journal or the disk.
 """
 
 import logging
@@ -56,7 +57,10 @@ class _Owed:
 
 
 class SafeValueWriter:
-    """An actuator that is `unlisted`, in no present plant file, is read before it is written."""
+    """Sends all writes to one actuator, and its safe value whenever that is due.
+
+    An actuator that is `unlisted`, in no present plant file, is read before it is written.
+    """
 
     def __init__(
         self,
@@ -72,7 +76,7 @@ class SafeValueWriter:
         # The locks are taken in this order. Only the first is ever held across the disk.
         self._disk_lock = threading.Lock()
         self._wire_lock = threading.Lock()
-        self._changed = threading.Condition()
+        self._condition = threading.Condition()
         self._owed: _Owed | None = None
         self._in_place_at = -math.inf
         self._stopping = False
@@ -84,7 +88,7 @@ class SafeValueWriter:
         self.records: frozenset[Path] = frozenset()
         """The files that are removed once the safe value is in place."""
         self.overtaken_by = 0
-        """The id of the newest command that holds the safe value."""
+        """The id of the controller's newest request for the safe value."""
         self.problem = ""
 
     @property
@@ -121,7 +125,7 @@ class SafeValueWriter:
                 raise NotWritten(f"not written, as {folder} cannot record it: {error}") from None
             with self._wire_lock:
                 read_back = ReadBack(self.actuator, self._driver, last_written=value)
-                with self._changed:
+                with self._condition:
                     if self._stopping:
                         raise NotWritten("not written, as the service is stopping")
                     if command_id < self.overtaken_by:
@@ -146,18 +150,18 @@ class SafeValueWriter:
 
     def stop(self) -> None:
         """From now on the safe value is due, and no other is written."""
-        with self._changed:
+        with self._condition:
             self._stopping = True
             owed = self._owed
             if owed and owed.due > time.monotonic() and not self.problem:
                 owed.reason = "the service is stopping"
-            self._changed.notify()
+            self._condition.notify()
 
     def give_up(self) -> None:
         """Stop trying, and leave a record of what is still owed. May wait for the disk."""
-        with self._changed:
+        with self._condition:
             self._closed = True
-            self._changed.notify()
+            self._condition.notify()
         if self.owes and not self.owes_from_record:
             with suppress(OSError):
                 self._owed_records.add(self.actuator)
@@ -166,9 +170,9 @@ class SafeValueWriter:
         self._thread.join()
 
     def _owe(self, owed: _Owed) -> None:
-        with self._changed:
+        with self._condition:
             self._owed = owed
-            self._changed.notify()
+            self._condition.notify()
 
     def _send(self, value: float) -> float:
         """The one place where a value goes to a device. Gives it as the wire carried it."""
@@ -209,7 +213,7 @@ class SafeValueWriter:
 
     def _wait_until_due(self) -> bool:
         """Until there is a safe value to write or a record to remove; False once closed."""
-        with self._changed:
+        with self._condition:
             while not self._closed:
                 if self._owed:
                     due = self._owed.due
@@ -221,7 +225,7 @@ class SafeValueWriter:
                 left = due - time.monotonic()
                 if left <= 0 or (self._stopping and has_work):
                     return True
-                self._changed.wait(min(left, _KEEP_RECORD))
+                self._condition.wait(min(left, _KEEP_RECORD))
         return False
 
     def _write_and_read_back(self, owed: _Owed) -> str:
@@ -242,7 +246,7 @@ class SafeValueWriter:
         return "" if read_back.confirms(wait=True) else read_back.problem
 
     def _mark_in_place(self, owed: _Owed) -> None:
-        with self._changed:
+        with self._condition:
             if owed is not self._owed:  # the controller has written since
                 return
             self._owed, self.problem = None, ""
@@ -254,7 +258,7 @@ class SafeValueWriter:
     def _retry_later(self, owed: _Owed, problem: str) -> None:
         cleared_by_hand = owed.from_record and not any(map(os.path.exists, self.records))
         now = time.monotonic()
-        with self._changed:
+        with self._condition:
             if owed is not self._owed:  # the controller has written since
                 return
             if cleared_by_hand:
