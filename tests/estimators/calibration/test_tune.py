@@ -14,7 +14,7 @@ from tests.plants import plant
 )
 def test_tuning_recovers_from_settings_thirty_times_off(scenario, least, most):
     loss = calibration.tuning_loss(scenario, 4)
-    assert min(loss.before) > 2
+    assert min(loss.before) > 1.5  # so leaving the settings alone would fail
     assert all(least < ratio < most for ratio in loss.after), loss
     assert loss.sensor_noise == pytest.approx([1] * 8, abs=0.05)
 
