@@ -31,10 +31,12 @@ def csv_header(names: Iterable[str]) -> str:
 def csv_rows(columns: Sequence[Cells]) -> str:
     if not len(columns[0]):
         return ""
+    if all(map(_is_numeric, columns)):  # long logs are, and this spares a string for each row
+        return _numbers(columns) + "\n"
     texts: list[list[str]] = []  # for each column, or run of numeric ones, its text in each row
     for numeric, neighbours in groupby(columns, _is_numeric):
         if numeric:
-            texts.append(_numbers(list(neighbours)))
+            texts.append(_numbers(list(neighbours)).split("\n"))
         else:
             texts.extend(map(_words, neighbours))
     return "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
@@ -44,13 +46,14 @@ def _is_numeric(cells: Cells) -> bool:
     return isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
 
 
-def _numbers(columns: list[Any]) -> list[str]:
+def _numbers(columns: Sequence[Any]) -> str:
     # The JSON encoder prints floats twenty times faster than `repr` does.
     table = np.column_stack(columns).astype(float, order="C", copy=False)
-    text = orjson.dumps(table, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    json = orjson.dumps(table, option=orjson.OPT_SERIALIZE_NUMPY)
+    lines = json[len("[[") : -len("]]")].replace(b"],[", b"\n")
     if not np.isfinite(table).all():
-        text = text.replace("null", "")
-    return text.removeprefix("[[").removesuffix("]]").split("],[")
+        lines = lines.replace(b"null", b"")
+    return lines.decode()
 
 
 def _words(cells: Cells) -> list[str]:

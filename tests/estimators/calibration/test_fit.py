@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
 from scipy.stats import linregress
 
 from benchmarks import calibration
+from estimators.calibration.fitting_data import FittingData
+from estimators.runtime.offline_filter import OfflineFilter
 from softsense import InputError, fit, load_plant, simulate, tune
 from tests.plants import plant
 
@@ -95,3 +98,20 @@ def test_a_fit_leaves_out_what_the_filter_would_refuse(fault):
         log["u"][50:60] = 7000
     found = fit(plant(overrides=limits | {"parameters.gain.value": 0.5}), log, ["gain"])
     assert found.parameters["gain"].value == pytest.approx(1, abs=0.05)
+
+
+def test_parameters_with_nearly_the_same_effect_are_said_to_stand_in_for_each_other():
+    """Over a fifth of the time constant, a step response shows little but gain / tau."""
+    rig = plant(overrides={"parameters.tau": 500, "states.x.noise": 0, "simulation.inputs.u": 100})
+    found = fit(rig, simulate(rig, 100, 0), ["gain", "tau"])
+    assert found.correlation["gain"]["tau"] > 0.99
+    assert "gain and tau can stand in for each other" in " ".join(found.verdict)
+
+
+def test_a_gap_is_filled_with_blank_rows_that_hold_the_input():
+    model = OfflineFilter(plant(overrides={"states.x": {"next": "x/2 + u", "initial": 0}})).model
+    time_input_reading = np.array([[0, 1, 0.5], [1, 2, 0.5], [3.9, 3, 0.5]])
+    data = FittingData.of(model, time_input_reading)
+    assert data.dt.tolist() == [0, 1, 1, 1, 1]
+    assert data.inputs.ravel().tolist() == [1, 2, 2, 2, 3]
+    assert data.weights.ravel().tolist() == [10, 10, 0, 0, 10]

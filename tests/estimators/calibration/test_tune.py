@@ -36,10 +36,10 @@ def test_a_narrow_start_is_widened_to_the_first_reading():
 
 
 def test_a_reference_reveals_noise_that_the_other_sensor_cannot_see():
-    hidden = {"states.z": {"rate": "-z/5", "initial": 0, "sd": 1}, "measurements.z.noise": 0.01}
+    hidden = {"states.z": {"rate": "-z/5", "initial": 0, "sd": 1}, "measurements.z.noise": 0.8}
     log = simulate(plant(overrides=hidden | {"states.z.noise": 0.5}), 2000, 0)
     tuned = tune(plant(overrides=hidden | {"states.z.noise": 0.01}), log, reference=["z"]).plant
-    assert tuned.states["z"].noise == pytest.approx(0.5, rel=0.15)
+    assert tuned.states["z"].noise == pytest.approx(0.5, rel=0.15)  # the reference's own left out
 
 
 def test_trust_alone_finds_a_common_factor_and_spikes_do_not_fool_it():

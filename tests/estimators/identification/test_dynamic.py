@@ -61,6 +61,10 @@ def test_a_known_system_is_recovered_and_its_plant_file_predicts_as_its_polynomi
         assert p[letter] == pytest.approx(coefficients, abs=0.05)
     assert found.validation["y"].white
     assert found.validation["y"].one_step_rmse == pytest.approx(0.3, rel=0.05)
+    true = {letter: [1] for letter in "acd"} | SYSTEMS[method]
+    noise_response = lfilter(true["c"], np.convolve(true["a"], true["d"]), np.eye(200)[0])
+    free_run_rmse = 0.3 * np.linalg.norm(noise_response)
+    assert found.validation["y"].rmse == pytest.approx(free_run_rmse, rel=0.1)
 
     u, y = log["u"][:, None], log["y"][:, None]
     model = polynomial(u, y, {letter[0]: 2 for letter in SYSTEMS[method]}, 1)
