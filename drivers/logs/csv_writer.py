@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 Cells = NDArray[Any] | Sequence[object]
 """A column: an array of numbers or times, with NaN for none; or a list, with None for none."""
 
-_BLOCK_ROWS = 2000  # so that the text of a long log is never in memory at once
+_BLOCK_ROWS = 500  # so few that their text reuses the same memory, which is faster than asking anew
 
 
 def csv_chunks(columns: Mapping[str, Cells]) -> Iterator[str]:
