@@ -1,10 +1,12 @@
 """Which column of a log is which quantity of a plant, in the plant's units."""
 
 from collections.abc import Iterable
+from itertools import chain, islice
 
 import numpy as np
 
-from drivers.logs.log import Array, Column, Log, LogOptions
+from drivers.logs.log import Column, Log, LogOptions
+from drivers.logs.series import Series, blocks, collected, first_true, is_empty
 from drivers.logs.units import ZERO_CELSIUS, canonical, conversion
 from plant_configs.schema.errors import InputError, quoted, unknown
 from plant_configs.schema.tables import Plant, initial_sd
@@ -22,7 +24,7 @@ def check_names(options: LogOptions, known: Iterable[str]) -> None:
             raise InputError(f"{flag}: {unknown('name', name, names)}")
 
 
-def quantity(log: Log, plant: Plant, name: str, options: LogOptions) -> Array:
+def quantity(log: Log, plant: Plant, name: str, options: LogOptions) -> Series:
     """The log's values for an input, a measurement or a published quantity."""
     sensor = plant.measurements.get(name)
     entry = plant.inputs.get(name) or sensor or plant.published[name]
@@ -41,16 +43,21 @@ def quantity(log: Log, plant: Plant, name: str, options: LogOptions) -> Array:
                 f"--map {name}=COLUMN, or go without it with --map {name}="
             )
     if column is None:
-        return np.full(len(log.lines), np.nan)
+        return no_values(log)
     values = _converted(log, column, plant.unit_of(name), options.unit.get(name), name)
-    if np.isnan(values).all() and not is_lab_result:
+    if is_empty(values) and not is_lab_result:
         log.notes.append(f"the column of {name} is empty")
     if sensor and not column.unit and name not in options.unit:
         _check_temperature_scale(log, column, plant, name)
     return values
 
 
-def _converted(log: Log, column: Column, wanted: str, stated: str | None, name: str) -> Array:
+def no_values(log: Log) -> Series:
+    """NaN for each row, taking no memory."""
+    return np.broadcast_to(np.nan, len(log.lines))
+
+
+def _converted(log: Log, column: Column, wanted: str, stated: str | None, name: str) -> Series:
     values, unit = log.numbers(column), stated or column.unit
     if not unit or not wanted or (canonical(unit) or unit) == (canonical(wanted) or wanted):
         return values
@@ -65,25 +72,27 @@ def _converted(log: Log, column: Column, wanted: str, stated: str | None, name: 
         return values
     log.notes.append(f"{name} is converted from {unit} to {wanted}")
     factor, offset = factor_and_offset
-    return values * factor + offset
+    converted: Series = collected((block * factor + offset for block in blocks(values)), values)
+    return converted
 
 
 def _check_temperature_scale(log: Log, column: Column, plant: Plant, name: str) -> None:
     """Refuse a column with no unit that fits the model far better on the other scale."""
     wanted = canonical(plant.unit_of(name))
-    known = np.flatnonzero(np.isfinite(column.values))
-    if wanted not in _OTHER_SCALE or not len(known):
+    first_row = first_true(map(np.isfinite, blocks(column.values)))
+    if wanted not in _OTHER_SCALE or first_row is None:
         return
     if name in plant.states and initial_sd(plant.states[name]) > _UNINFORMATIVE_SD:
         return
     other = _OTHER_SCALE[wanted]
-    found = np.median(column.values[known[:_FIRST_READINGS]])
+    readings = chain.from_iterable(block[np.isfinite(block)] for block in blocks(column.values))
+    found = np.median(list(islice(readings, _FIRST_READINGS)))
     expected = plant.expected_reading(name)
     converted = found + ZERO_CELSIUS if wanted == "K" else found - ZERO_CELSIUS
     conversion_halves_the_error = abs(converted - expected) < abs(found - expected) / 2
     if conversion_halves_the_error:
         raise InputError(
-            f"{log.source}: line {log.lines[known[0]]}: column {quoted(column.heading)} is near "
+            f"{log.source}: line {log.lines[first_row]}: column {quoted(column.heading)} is near "
             f"{found:.4g} where the plant expects about {expected:.4g} {wanted}; pass --unit "
             f"{name}={other} to convert it, or --unit {name}={wanted} if it is right"
         )

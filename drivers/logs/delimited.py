@@ -15,6 +15,7 @@ from drivers.logs import labview_lvm
 from drivers.logs.cells import is_value
 from drivers.logs.header import COMMENT, HEAD, Row, find_header
 from drivers.logs.log import Array, LogOptions, Table
+from drivers.logs.series import Scratch
 from drivers.logs.table_builder import TableBuilder
 from plant_configs.schema.errors import InputError, quoted
 from plant_configs.schema.text_encoding import marked_encoding, plain_line_ends
@@ -30,7 +31,9 @@ _SPACED = re.compile(
 )
 
 
-def read_delimited(file: BinaryIO, source: str, options: LogOptions) -> Table:
+def read_delimited(
+    file: BinaryIO, source: str, options: LogOptions, scratch: Scratch | None
+) -> Table:
     encoding = marked_encoding(file.read(4)) or options.encoding or "utf-8"
     file.seek(0)
     blocks = _blocks(file, encoding, source)
@@ -46,7 +49,7 @@ def read_delimited(file: BinaryIO, source: str, options: LogOptions) -> Table:
         options = replace(options, decimal=options.decimal or ("comma" if has_commas else "point"))
     else:
         header = find_header(_spaced_headings(head, first) if delimiter == " " else head, source)
-    builder = TableBuilder(source, header, head, options)
+    builder = TableBuilder(source, header, head, options, scratch)
     if is_lvm:
         builder.optional_cells = builder.width
     line = header.line + 1

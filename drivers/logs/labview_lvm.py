@@ -2,10 +2,9 @@
 
 import re
 
-import numpy as np
-
 from drivers.logs.header import Header, Row
 from drivers.logs.log import Column, Table, uniform_times
+from drivers.logs.series import is_empty
 from plant_configs.schema.errors import InputError
 
 Properties = dict[str, list[str]]
@@ -43,7 +42,7 @@ def decimal_mark(properties: Properties) -> str:
 def fill_time_column(table: Table, properties: Properties) -> None:
     """Without an X column, time comes from the header's Delta_X."""
     period = "".join(properties.get("Delta_X", [])[:1]).replace(",", ".")
-    has_no_times = np.isnan(table.columns[0].values).all()
+    has_no_times = is_empty(table.columns[0].values)
     if has_no_times and re.fullmatch(r"[\d.]+([eE][-+]?\d+)?", period):
-        times = uniform_times(len(table.lines), float(period))
+        times = uniform_times(table.lines, float(period))
         table.columns[0] = Column("X_Value", "X_Value", "s", times)

@@ -9,6 +9,8 @@ from typing import Literal, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from drivers.logs.median import median
+from drivers.logs.series import Series, Texts, collected, spans, steps
 from plant_configs.schema.errors import InputError, quoted, unknown
 
 Array = NDArray[np.float64]
@@ -45,9 +47,9 @@ class Column:
     name: str
     """The heading without its unit."""
     unit: str = ""
-    values: Array = field(default_factory=lambda: np.empty(0))
+    values: Series = field(default_factory=lambda: np.empty(0))
     """NaN where a cell is empty."""
-    text: list[str] | None = None
+    text: Texts | None = None
     """Kept in place of `values` for dates and times of day."""
     fault: str = ""
     """The first cell that is no number. It matters only if the column is used."""
@@ -64,7 +66,7 @@ class Table:
 
     source: str
     columns: list[Column]
-    lines: NDArray[np.int64]
+    lines: Series
     """The line of the file that each row stands on."""
     understood: dict[str, str | int | bool]
     notes: list[str]
@@ -95,7 +97,7 @@ class Table:
                     return self.columns[numbers[0] - 1]
         return None
 
-    def numbers(self, column: Column) -> Array:
+    def numbers(self, column: Column) -> Series:
         if column.text is not None:
             raise InputError(f"{self.source}: column {quoted(column.heading)} holds no numbers")
         if column.fault:
@@ -105,7 +107,9 @@ class Table:
 
 @dataclass
 class Log(Table):
-    time: Array | None = None
+    """From `softsense.read_log`, each series is a NumPy array and each `text` a list."""
+
+    time: Series | None = None
     """Seconds since `start`, never falling; None if the file does not say."""
     start: float = 0.0
     dated: bool = False
@@ -116,13 +120,13 @@ class Log(Table):
     @property
     def period(self) -> float | None:
         """The median step."""
-        steps = np.diff(self.time) if self.time is not None else np.empty(0)
-        forward = steps[steps > 0]
-        if not len(forward):
+        time = np.empty(0) if self.time is None else self.time
+        usual = median(lambda: (step[step > 0] for step in steps(time)))
+        if usual is None:
             return None
-        return float(f"{np.median(forward):.9g}")  # without the round-off of the differences
+        return float(f"{usual:.9g}")  # without the round-off of the differences
 
-    def seconds(self) -> Array:
+    def seconds(self) -> Series:
         if self.time is None:
             raise InputError(
                 f"{self.source}: no column gives the time; name one with --map time=COLUMN, "
@@ -147,9 +151,11 @@ def choose_sheet(
     return name, sheets[name], notes
 
 
-def uniform_times(rows: int, period: float) -> Array:
-    """Rounded, so that the third of 0.1 is the 0.3 that a time column would hold."""
-    return np.round(np.arange(rows, dtype=np.float64) * period, 12)
+def uniform_times(lines: Series, period: float) -> Series:
+    """One for each line. Rounded, so that the third of 0.1 is the 0.3 that a file would hold."""
+    ticks = (np.arange(rows.start, rows.stop, dtype=np.float64) for rows in spans(len(lines)))
+    times: Series = collected((np.round(tick * period, 12) for tick in ticks), lines)
+    return times
 
 
 def fold_name(name: str) -> str:

@@ -2,11 +2,13 @@
 
 import io
 import os
+from functools import partial
 from typing import BinaryIO
 
 from drivers.logs.delimited import read_delimited
 from drivers.logs.excel import read_workbook
 from drivers.logs.log import MAX_BYTES, Log, LogOptions
+from drivers.logs.series import Scratch
 from drivers.logs.tdms import read_tdms
 from drivers.logs.time_axis import add_time
 from plant_configs.schema.errors import InputError
@@ -15,8 +17,13 @@ _FORMATS = {b"PK\x03\x04": read_workbook, b"TDSm": read_tdms}
 _MAX_PIPED = 2**28  # bytes; a pipe cannot be read twice, so it is held in memory
 
 
-def read_log(path: str | os.PathLike[str], options: LogOptions) -> Log:
-    """Raises InputError, naming line, cause and the flag that settles it."""
+def read_log(
+    path: str | os.PathLike[str], options: LogOptions, scratch: Scratch | None = None
+) -> Log:
+    """Raises InputError, naming line, cause and the flag that settles it.
+
+    With `scratch`, the columns of a text file are kept there, and last as long as it does.
+    """
     source = os.fspath(path)
     try:
         with open(path, "rb") as opened:
@@ -27,7 +34,7 @@ def read_log(path: str | os.PathLike[str], options: LogOptions) -> Log:
             if file.seek(0, os.SEEK_END) > limit:
                 raise InputError(f"{source}: larger than the limit of {limit >> 20} MB; split it")
             file.seek(0)
-            read = _FORMATS.get(file.read(4), read_delimited)
+            read = _FORMATS.get(file.read(4), partial(read_delimited, scratch=scratch))
             file.seek(0)
             return add_time(read(file, source, options), options)
     except OSError as error:

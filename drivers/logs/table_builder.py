@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from drivers.logs.cells import NumberFormat, is_text, is_time_stamp
 from drivers.logs.header import COMMENT, Header, Row, has_values
 from drivers.logs.log import MAX_ROWS, Array, Column, LogOptions, Table
+from drivers.logs.series import Scratch, SeriesBuilder, spans
 from drivers.logs.units import split_heading
 from plant_configs.schema.errors import InputError, quoted
 
@@ -15,7 +16,14 @@ from plant_configs.schema.errors import InputError, quoted
 class TableBuilder:
     """Takes the rows after the header, a block at a time."""
 
-    def __init__(self, source: str, header: Header, head: list[Row], options: LogOptions) -> None:
+    def __init__(
+        self,
+        source: str,
+        header: Header,
+        head: list[Row],
+        options: LogOptions,
+        scratch: Scratch | None = None,
+    ) -> None:
         self._source, self._header, self._options = source, header, options
         self.width = len(header.headings)
         self.optional_cells = 0
@@ -29,8 +37,10 @@ class TableBuilder:
             name, stated = split_heading(heading or str(j))
             self._columns.append(Column(heading or str(j), name, stated or unit))
         self._undecided = set(range(self.width))  # columns with no entry so far
-        self._blocks: list[list[Array]] = [[] for _ in self._columns]
-        self._lines: list[NDArray[np.int64]] = []
+        self._stamped: set[int] = set()  # columns of time stamps, which are kept as text
+        self._scratch = scratch
+        self._series = [SeriesBuilder(scratch) for _ in self._columns]
+        self._lines = SeriesBuilder(scratch)
         self._rows = 0
         self._skipped: dict[str, int] = {}
 
@@ -43,24 +53,23 @@ class TableBuilder:
     @property
     def all_numeric(self) -> bool:
         """Whether every column so far holds numbers, with no decimal comma."""
-        numeric = all(column.text is None for column in self._columns)
-        return numeric and not self._undecided and self._number_format.mark != ","
+        return not self._stamped and not self._undecided and self._number_format.mark != ","
 
     def add_numbers(self, lines: NDArray[np.int64], rows: Array) -> None:
         self._add_lines(lines)
-        for blocks, values in zip(self._blocks, rows.T, strict=True):
-            blocks.append(values.copy())
+        for series, values in zip(self._series, rows.T, strict=True):
+            series.append(values.copy())
 
     def add_columns(self, lines: Sequence[int], cells: Sequence[Sequence[str]]) -> None:
-        self._add_lines(np.array(lines))
+        self._add_lines(np.array(lines, np.int64))
         for j, (column, texts) in enumerate(zip(self._columns, cells, strict=True)):
             if j in self._undecided:
                 self._decide_kind(j, texts)
-            if column.text is not None:
-                column.text += map(str.strip, texts)
+            if j in self._stamped:
+                self._series[j].append(list(map(str.strip, texts)))
                 continue
             values, fault = self._number_format.read(texts)
-            self._blocks[j].append(values)
+            self._series[j].append(values)
             if fault:
                 row, cause = fault
                 self._note_fault(column, lines[row], cause)
@@ -68,14 +77,14 @@ class TableBuilder:
     def table(self, **understood: str | int | bool) -> Table:
         if not self._rows:
             raise InputError(f"{self._source}: has no rows of data")
-        for column, blocks in zip(self._columns, self._blocks, strict=True):
-            if column.text is None:
-                column.values = np.concatenate(blocks)
-            blocks.clear()
+        for j, (column, series) in enumerate(zip(self._columns, self._series, strict=True)):
+            if j in self._stamped:
+                column.text = series.finish()
+            else:
+                column.values = series.finish()
         notes = [f"{what}, first on line {line}" for what, line in self._skipped.items()]
         understood |= {"header": self._header.named, "decimal": self._number_format.mark or "."}
-        lines = np.concatenate(self._lines).astype(np.int64)
-        return Table(self._source, self._columns, lines, understood, notes)
+        return Table(self._source, self._columns, self._lines.finish(), understood, notes)
 
     def _decide_kind(self, j: int, texts: Sequence[str]) -> None:
         """A column's first entry says whether it holds time stamps or numbers."""
@@ -84,8 +93,10 @@ class TableBuilder:
             return
         self._undecided.remove(j)
         if is_time_stamp(entry):
-            empty_rows = sum(map(len, self._blocks[j]))
-            self._columns[j].text = [""] * empty_rows
+            self._stamped.add(j)
+            self._series[j] = SeriesBuilder(self._scratch)
+            for empty in spans(self._rows - len(texts)):
+                self._series[j].append([""] * (empty.stop - empty.start))
 
     def _note_fault(self, column: Column, line: int, cause: str) -> None:
         is_ambiguous_number = "--decimal" in cause  # skipping those would thin out good data

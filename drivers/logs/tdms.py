@@ -45,9 +45,10 @@ def read_tdms(file: BinaryIO, source: str, options: LogOptions) -> Table:
     if len(periods) > 1 and options.period is None:
         raise InputError(f"{source}: its channels have different rates; export one rate to CSV")
     has_time = any(column.text or column.name.lower() == "time" for column in columns)
+    lines = np.arange(1, rows + 1)
     if periods and not has_time:
-        columns.insert(0, Column("time", "time", "s", uniform_times(rows, float(periods.pop()))))
-    return Table(source, columns, np.arange(1, rows + 1), {"format": "tdms", "sheet": name}, notes)
+        columns.insert(0, Column("time", "time", "s", uniform_times(lines, float(periods.pop()))))
+    return Table(source, columns, lines, {"format": "tdms", "sheet": name}, notes)
 
 
 def _groups_with_data(tdms: Any) -> dict[str, list[Any]]:
@@ -61,11 +62,12 @@ def _groups_with_data(tdms: Any) -> dict[str, list[Any]]:
 def _tdms_column(channel: Any, rows: int) -> Column:
     name, unit = split_heading(channel.name)
     column = Column(channel.name, name, unit or str(channel.properties.get("unit_string", "")))
-    data, column.values = channel[:], np.full(rows, np.nan)
+    data, values = channel[:], np.full(rows, np.nan)
+    column.values = values
     if np.issubdtype(data.dtype, np.datetime64):
         column.text = [*np.datetime_as_string(data, "us").tolist(), *[""] * (rows - len(data))]
     elif data.dtype.kind in "fiub":  # floats, signed and unsigned integers, booleans
-        column.values[: len(data)] = data
+        values[: len(data)] = data
     else:
         column.fault = f"channel {channel.name!r} holds no numbers"
     return column

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from drivers.logs.log import Array, Table
+from drivers.logs.series import Series, Texts, blocks, collected, first_true, spans
 from plant_configs.schema.errors import InputError, quoted
 
 DAY = 86_400  # seconds
@@ -17,6 +18,8 @@ _EPOCH = datetime(1970, 1, 1)
 _EPOCH_UTC = _EPOCH.replace(tzinfo=UTC)
 _EARLIEST_EPOCH, _LATEST_EPOCH = 1e9, 5e9  # Unix seconds of the years 2001 and 2128
 _CENTURY = 2000  # of a year that is written with two digits
+_DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
+_USUAL_ISO_FORM = re.compile(r"0000-00-00[T ]00:00:00(\.0{1,6})?Z?")
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = f"(?i:{'|'.join(_MONTHS)})[A-Za-z]*"
@@ -34,27 +37,34 @@ _TIME_OF_DAY = (
 TIME_STAMP = re.compile(rf"(?:{_DATE}(?:[T_ ]|,? +|$))?(?:{_TIME_OF_DAY})?", re.ASCII)
 
 
-def parse_time_stamps(table: Table, texts: list[str], order: str | None) -> tuple[Array, bool]:
+class _BadStamp(Exception):
+    def __init__(self, row: int) -> None:
+        self.row = row
+
+
+def parse_time_stamps(table: Table, texts: Texts, order: str | None) -> tuple[Series, bool]:
     """Microseconds (exact as floats; NaN for an empty cell), and whether they have dates.
 
     Dates count from 1970, with local ones taken as UTC; times of day count from midnight.
     `order` is "dmy" or "mdy", if the user has said which.
     """
     with suppress(ValueError):
-        return np.fromiter(map(_parse_iso, texts), float, len(texts)), True
+        return collected(map(_parse_iso_block, blocks(texts)), texts), True
     candidates = _parse_in_each_order(table, texts, order)
     stamps, alternative = candidates[0], candidates[-1]
-    filled_rows = np.flatnonzero(~np.isnan(stamps))
-    first_row = filled_rows[0]
+    first_row = first_true(~np.isnan(block) for block in blocks(stamps)) or 0
     first_text = texts[first_row]
     # Within one day the order changes no interval, so it need not be asked.
-    order_changes_intervals = np.ptp((stamps - alternative)[filled_rows]) > 0
+    shift = stamps[first_row] - alternative[first_row]
+    order_changes_intervals = any(
+        (abs(stamps[rows] - alternative[rows] - shift) > 0).any() for rows in spans(len(stamps))
+    )
     if order_changes_intervals:
         raise InputError(
             f"{table.source}: line {table.lines[first_row]}: {quoted(first_text)} may have "
             "the day or the month first; pass --dates dmy or --dates mdy"
         )
-    if stamps[first_row] != alternative[first_row]:
+    if shift:
         table.notes.append(
             f"{quoted(first_text)} is read day first; --dates mdy changes only the stamps"
         )
@@ -71,6 +81,17 @@ def epoch_unit(stamp: float) -> float | None:
     return None
 
 
+def _parse_iso_block(texts: list[str]) -> Array:
+    """Raises ValueError. NumPy is quicker than `datetime`, but trusted with the usual form only."""
+    joined = "\n".join(texts)
+    form = texts[0].translate(_DIGITS_AS_ZERO)
+    is_usual = _USUAL_ISO_FORM.fullmatch(form) and not min(texts).startswith("0000")
+    if is_usual and joined.translate(_DIGITS_AS_ZERO) == "\n".join([form] * len(texts)):
+        without_zone = joined.replace("Z", "").split("\n")
+        return np.array(without_zone, "datetime64[us]").astype(float)
+    return np.fromiter(map(_parse_iso, texts), float, len(texts))
+
+
 def _parse_iso(text: str) -> float:
     if not text:
         return math.nan
@@ -79,17 +100,15 @@ def _parse_iso(text: str) -> float:
     return (stamp - epoch) // datetime.resolution
 
 
-def _parse_in_each_order(table: Table, texts: list[str], order: str | None) -> list[Array]:
+def _parse_in_each_order(table: Table, texts: Texts, order: str | None) -> list[Series]:
     """The whole column for each order of day and month in which every stamp is valid."""
     candidates, failed_rows = [], []
     for attempt in [order] if order else ["dmy", "mdy"]:
-        stamps, row = np.empty(len(texts)), 0
         try:
-            for row, text in enumerate(texts):
-                stamps[row] = _parse_stamp(text, attempt)
-            candidates.append(stamps)
-        except (ValueError, OverflowError):
-            failed_rows.append(row)
+            parsed = (_parse_block(texts, rows, attempt) for rows in spans(len(texts)))
+            candidates.append(collected(parsed, texts))
+        except _BadStamp as bad:
+            failed_rows.append(bad.row)
     if not candidates:
         row = max(failed_rows)  # the order that got furthest is probably the right one
         in_order = f" in the order {order}" if order else ""
@@ -98,6 +117,16 @@ def _parse_in_each_order(table: Table, texts: list[str], order: str | None) -> l
             f"time{in_order}; correct it"
         )
     return candidates
+
+
+def _parse_block(texts: Texts, rows: slice, order: str) -> Array:
+    stamps = []
+    for row, text in enumerate(texts[rows], rows.start):
+        try:
+            stamps.append(_parse_stamp(text, order))
+        except (ValueError, OverflowError):
+            raise _BadStamp(row) from None
+    return np.array(stamps, float)
 
 
 def _parse_stamp(text: str, order: str) -> float:

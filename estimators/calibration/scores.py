@@ -4,6 +4,7 @@ An optimal filter's innovations are white, so the sample autocorrelations of N o
 standard error of 1 / sqrt(N) (Mehra, IEEE Trans. Automatic Control 15, 1970).
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,20 +31,44 @@ class Score:
     rows: int
 
 
+@dataclass
+class ScoreSums:
+    """What a Score is made of, so that a long run can be scored in parts."""
+
+    rows: int = 0
+    error: float = 0.0
+    squared_error: float = 0.0
+    covered: int = 0
+    band: float = 0.0
+
+    def add(self, value: Array, sd: Array, reference: Array) -> None:
+        """Only the rows that have all three count."""
+        error = value - reference
+        known = np.isfinite(error + sd)
+        error, band = error[known], BAND * sd[known]
+        self.rows += len(error)
+        self.error += float(error.sum())
+        self.squared_error += float(np.sum(error**2))
+        self.covered += int(np.count_nonzero(abs(error) <= band))
+        self.band += float(band.sum())
+
+    def score(self) -> Score | None:
+        if not self.rows:
+            return None
+        return Score(
+            rmse=math.sqrt(self.squared_error / self.rows),
+            bias=self.error / self.rows,
+            coverage=self.covered / self.rows,
+            band=self.band / self.rows,
+            rows=self.rows,
+        )
+
+
 def score(value: Array, sd: Array, reference: Array) -> Score | None:
     """Over the rows that have all three; None if there are none."""
-    error = value - reference
-    known = np.isfinite(error + sd)
-    if not known.any():
-        return None
-    error, band = error[known], BAND * sd[known]
-    return Score(
-        rmse=float(np.sqrt(np.mean(error**2))),
-        bias=float(error.mean()),
-        coverage=float(np.mean(abs(error) <= band)),
-        band=float(band.mean()),
-        rows=len(error),
-    )
+    sums = ScoreSums()
+    sums.add(value, sd, reference)
+    return sums.score()
 
 
 @dataclass(frozen=True)

@@ -50,26 +50,25 @@ def replay(
     """Estimate from a log or a journal."""
     from softsense.reports.summaries import show_replay
     from softsense.workflows.files import check_target
+    from softsense.workflows.replay_summary import ReplaySummary
+    from softsense.workflows.streaming import stream_replay
 
     loaded = softsense.load_plant(plant, set_ or ())
     options = softsense.LogOptions(**reading)
     check_target(out, plant, log)
     check_target(report, plant, log)
+    asked: Flags = {"hide": flags.names(hide), "hide_after": hide_after, "options": options}
     with progress_bar("Replaying") as progress:
-        result = softsense.replay(
-            loaded,
-            log,
-            hide=flags.names(hide),
-            options=options,
-            smooth=smooth,
-            hide_after=hide_after,
-            progress=progress,
-        )
-        if out:
-            result.write(out)
-        if report:
-            softsense.report(result, report)
-    show_replay(result, json)
+        if smooth or report:  # these need every row at once
+            result = softsense.replay(loaded, log, smooth=smooth, progress=progress, **asked)
+            if out:
+                result.write(out)
+            if report:
+                softsense.report(result, report)
+            summary = ReplaySummary(result)
+        else:
+            summary = stream_replay(loaded, log, out, progress=progress, **asked)
+    show_replay(summary, json)
 
 
 @taking(flags.log_flags)

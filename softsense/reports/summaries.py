@@ -5,20 +5,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drivers.logs.log import Log
-from estimators.runtime.records import STATUSES
 from softsense.reports.terminal import print_json, print_notes, print_table, printable
 
 if TYPE_CHECKING:
-    from softsense.workflows.replay import Replay
-
-_USUALLY_REFUSED = 0.02  # of a sensor's readings; spikes seldom explain more
+    from softsense.workflows.replay_summary import ReplaySummary
 
 
 def show_log(log: Log, json: bool) -> None:
     details = []
     for column in log.columns:
-        known = column.values[np.isfinite(column.values)]
-        filled = len(known) if column.text is None else sum(map(bool, column.text))
+        values = column.values[:]
+        known = values[np.isfinite(values)]
+        filled = len(known) if column.text is None else sum(map(bool, column.text[:]))
         details.append(
             {
                 "heading": column.heading,
@@ -32,7 +30,7 @@ def show_log(log: Log, json: bool) -> None:
         )
     duration = None if log.time is None else float(log.time[-1] - log.time[0])
     facts = {"rows": len(log.lines), "period": log.period, "duration": duration, **log.understood}
-    notes = log.notes + [c.fault for c in log.columns if c.fault and np.isfinite(c.values).any()]
+    notes = log.notes + [c.fault for c in log.columns if c.fault and np.isfinite(c.values[:]).any()]
     if log.time is None:
         notes.append("no column gives the time; see --map time= and --period")
     if json:
@@ -44,30 +42,16 @@ def show_log(log: Log, json: bool) -> None:
     print_notes(notes)
 
 
-def show_replay(result: "Replay", json: bool) -> None:
-    scores, last = result.scores, result[-1]
+def show_replay(result: "ReplaySummary", json: bool) -> None:
+    scores, final, notes = result.scores, result.final, result.notes
     hidden = {name: s for name, s in scores.items() if not name.endswith("_true")}
     truth = {name.removesuffix("_true"): s for name, s in scores.items() if name not in hidden}
-    sensors = {
-        name: {status: int((codes == i).sum()) for i, status in enumerate(STATUSES)}
-        for name, codes in zip(result.layout.sensors, result.part("status").T, strict=True)
-        if name not in result.references
-    }
-    notes = list(result.notes)
-    for name, counts in sensors.items():
-        lost = counts["rejected"] + counts["failed"]
-        too_many = lost > _USUALLY_REFUSED * (counts["fused"] + lost)
-        if too_many and result.plant.estimator.kind != "open-loop":
-            notes.append(f"{lost} readings of {name} were not believed; check its unit and noise")
-    if last.resets:
-        notes.append(f"the filter broke down and started again {last.resets} times")
-    final = {name: value for name, value in last.values.items() if name in result.plant.published}
     print_notes(notes)
     if json:
-        summary = {"rows": len(result), "final": final, "hidden": hidden, "truth": truth}
-        print_json(summary | {"sensors": sensors, "notes": notes})
+        summary = {"rows": result.rows, "final": final, "hidden": hidden, "truth": truth}
+        print_json(summary | {"sensors": result.sensors, "notes": notes})
         return
-    print(f"{len(result)} rows. The last estimate:")
+    print(f"{result.rows} rows. The last estimate:")
     print_table(("", "value", "sd", "unit"), [(n, v.value, v.sd, v.unit) for n, v in final.items()])
     for name, s in scores.items():
         band = f"the 95 % band, +/-{s.band:.3g}, covers {s.coverage:.0%}"

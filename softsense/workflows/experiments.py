@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from drivers.logs.binding import check_names, quantity
+from drivers.logs.binding import check_names, no_values, quantity
 from drivers.logs.log import Column, Log, LogOptions, Table
+from drivers.logs.series import Series, collected, spans
 from drivers.logs.time_axis import add_time, drawn_times
 from estimators.arrays import Array
 from estimators.runtime.late_results import LateResult, insert_results
@@ -32,36 +33,86 @@ class Experiment:
     late: list[tuple[int, LateResult]]
     """Results drawn before the row that they stand in, with that row. `samples` lacks them."""
 
+    def part(self, rows: slice) -> "Experiment":
+        """Of those rows; but its `log` and `late` remain those of the whole."""
+        hidden, truth = _cut(self.hidden, rows), _cut(self.truth, rows)
+        return replace(self, samples=self.samples[rows], hidden=hidden, truth=truth)
+
     def undelayed(self) -> tuple[Array, NDArray[np.bool]]:
         """The samples with each late result at its own time; and which rows are the log's."""
         return insert_results(self.samples, (result for _, result in self.late))
 
 
+@dataclass(frozen=True)
+class BoundLog:
+    """An Experiment whose columns may still be in a scratch file."""
+
+    log: Log
+    sample_columns: list[Series]
+    hidden: dict[str, Series]
+    truth: dict[str, Series]
+    late: list[tuple[int, LateResult]]
+
+    def experiment(self, rows: slice) -> Experiment:
+        """Reads those rows, as `Experiment.part` gives them."""
+        samples = np.stack([column[rows] for column in self.sample_columns], axis=1, dtype=float)
+        hidden, truth = _cut(self.hidden, rows), _cut(self.truth, rows)
+        return Experiment(self.log, samples, hidden, truth, self.late)
+
+
+def _cut(columns: Mapping[str, Series], rows: slice) -> dict[str, Array]:
+    return {name: values[rows] for name, values in columns.items()}
+
+
 def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOptions) -> Experiment:
+    check_request(plant, hide, options)
+    return bind_columns(plant, as_log(source, options), hide, options).experiment(slice(None))
+
+
+def check_request(plant: Plant, hide: Collection[str], options: LogOptions) -> None:
+    """Before the log is read, which may take long."""
     hideable = [*plant.measurements, *plant.published]
     check_names(
         options, [*plant.inputs, *hideable, *(f"{name}_time" for name in plant.measurements)]
     )
     for name in set(hide).difference(hideable):
         raise InputError(f"--hide: {unknown('measurement', name, hideable)}")
-    log = as_log(source, options)
-    names = [*plant.inputs, *plant.measurements]
-    samples = np.full((len(log.lines), 1 + len(names)), np.nan)
-    samples[:, 0] = log.seconds()
+
+
+def bind_columns(plant: Plant, log: Log, hide: Collection[str], options: LogOptions) -> BoundLog:
+    time = log.seconds()
+    columns = [time]
     late: list[tuple[int, LateResult]] = []
-    for j, name in enumerate(names, 1):
+    for j, name in enumerate([*plant.inputs, *plant.measurements], 1):
         if name in hide:
+            columns.append(no_values(log))
             continue
-        samples[:, j] = values = quantity(log, plant, name, options)
+        values = quantity(log, plant, name, options)
         drawn = drawn_times(log, name, options) if name in plant.measurements else None
         if drawn is not None:
-            rows = np.flatnonzero((drawn < samples[:, 0]) & np.isfinite(values))
-            late += ((int(row), LateResult(drawn[row], j, values[row])) for row in rows)
-            samples[rows, j] = np.nan
+            values, results = _split_off_late(time, drawn, values, j)
+            late += results
+        columns.append(values)
     found = {name: log.match([f"{name}_true"]) for name in plant.published}
     truth = {name: log.numbers(column) for name, column in found.items() if column}
     hidden = {name: quantity(log, plant, name, options) for name in hide}
-    return Experiment(log, samples, hidden, truth, late)
+    return BoundLog(log, columns, hidden, truth, late)
+
+
+def _split_off_late(
+    time: Series, drawn: Series, values: Series, column: int
+) -> tuple[Series, list[tuple[int, LateResult]]]:
+    """The values that were drawn at the time of their row; and the others, with their rows."""
+    late: list[tuple[int, LateResult]] = []
+
+    def on_time(rows: slice) -> Array:
+        when, readings = drawn[rows], values[rows]
+        is_late = (when < time[rows]) & np.isfinite(readings)
+        for k in np.flatnonzero(is_late).tolist():
+            late.append((rows.start + k, LateResult(when[k], column, readings[k])))
+        return np.where(is_late, np.nan, readings)
+
+    return collected(map(on_time, spans(len(time))), time), late
 
 
 def bind_all(
@@ -87,7 +138,7 @@ def started_known(plant: Plant, experiment: Experiment, seconds: float | None) -
         return experiment
     samples = experiment.samples.copy()
     names = ["time", *plant.inputs, *plant.measurements]
-    early, hidden = samples[:, 0] <= samples[0, 0] + seconds, {}
+    early, hidden = samples[:, 0] <= experiment.log.seconds()[0] + seconds, {}
     for name, values in experiment.hidden.items():
         if name in plant.measurements:
             samples[early, names.index(name)] = values[early]
@@ -100,8 +151,9 @@ def as_log(source: LogSource, options: LogOptions) -> Log:
         return source
     if not isinstance(source, Mapping):
         return read_log(source, options)
-    columns = [Column(name, name, values=np.asarray(v, float)) for name, v in source.items()]
-    rows = columns[0].values.size if columns else 0
-    if not rows or any(column.values.shape != (rows,) for column in columns):
+    arrays = [np.asarray(values, float) for values in source.values()]
+    rows = arrays[0].size if arrays else 0
+    if not rows or any(values.shape != (rows,) for values in arrays):
         raise InputError("columns: expected lists of numbers, all of one length")
+    columns = [Column(name, name, values=v) for name, v in zip(source, arrays, strict=True)]
     return add_time(Table("columns", columns, np.arange(1, rows + 1), {}, []), options)

@@ -31,13 +31,21 @@ def check_picture(target: StrPath | None) -> None:
         raise InputError(f"{target}: give a name that ends in .png, .svg or .pdf")
 
 
+def is_special(target: StrPath) -> bool:
+    """A device or a pipe, such as /dev/stdout."""
+    return Path(target).exists() and not Path(target).is_file()
+
+
 def write_text(target: StrPath, chunks: Iterable[str]) -> None:
-    path = Path(target)
-    special = path.exists() and not path.is_file()  # such as /dev/stdout
+    write_bytes(target, map(str.encode, chunks))
+
+
+def write_bytes(target: StrPath, chunks: Iterable[bytes]) -> None:
+    path, special = Path(target), is_special(target)
     path = path if special else path.resolve()
     draft = path if special else path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        with draft.open("w", encoding="utf-8", newline="") as file:
+        with draft.open("wb") as file:
             file.writelines(chunks)
         if not special:
             draft.replace(path)
@@ -49,7 +57,7 @@ def write_text(target: StrPath, chunks: Iterable[str]) -> None:
 
 
 def write_csv(target: StrPath, columns: Mapping[str, Cells]) -> None:
-    write_text(target, csv_chunks(columns))
+    write_bytes(target, csv_chunks(columns))
 
 
 def save_plant(plant: Plant, target: StrPath, like: StrPath | None = None) -> None:

@@ -86,7 +86,7 @@ def identify(
     unmeasured = _signal_names(unmeasured, outputs, y)
 
     period = every or read.period or 1.0
-    problem = Problem(read.source, read.seconds(), u, y, method, holdout, period)
+    problem = Problem(read.source, read.seconds()[:], u, y, method, holdout, period)
     try:
         if method in regression.METHODS:
             found = identify_static(problem, order)

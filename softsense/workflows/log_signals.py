@@ -25,9 +25,11 @@ def read_signals(
     for given in wanted:
         column = log.find(options.map.get(given, given), flag)
         name = _as_name(given if given in options.map else column.name)
-        values = log.numbers(column)
+        values = log.numbers(column)[:]
         drawn = drawn_times(log, name, options)
-        time = log.seconds() if drawn is None else np.where(np.isnan(drawn), log.seconds(), drawn)
+        time = log.seconds()[:]
+        if drawn is not None:
+            time = np.where(np.isnan(drawn[:]), time, drawn[:])
         known = np.flatnonzero(np.isfinite(values))
         known = known[np.argsort(time[known], kind="stable")]
         if not len(known) or np.ptp(values[known]) == 0:

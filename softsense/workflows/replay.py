@@ -1,7 +1,7 @@
 """Estimates from a log, and how they score against what was hidden."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +16,6 @@ from estimators.calibration.scores import Innovations, Score, innovations, score
 from estimators.progress import Progress, silently
 from estimators.runtime.c_compiler import compile_function
 from estimators.runtime.estimator import Estimator
-from estimators.runtime.late_results import run_with_late
 from estimators.runtime.records import Estimate, Layout
 from estimators.runtime.smoothing import smooth as smoothed
 from estimators.runtime.tables import EstimateTable
@@ -26,6 +25,7 @@ from service.journal.replay import replay_as_run
 from softsense.workflows.experiments import Experiment, LogSource, bind, started_known
 from softsense.workflows.files import StrPath, write_csv
 from softsense.workflows.logs import opened_journal
+from softsense.workflows.rewinding import RewindingRun
 
 
 @dataclass(frozen=True)
@@ -134,21 +134,39 @@ def replay(
 def replay_experiment(
     plant: Plant, experiment: Experiment, smooth: bool = False, progress: Progress = silently
 ) -> Replay:
+    if not smooth:
+        return next(replay_parts(plant, experiment.part, [slice(None)], progress))
     exposed, tested = with_hidden_outputs(plant, experiment.hidden)
-    read = experiment.log
-    if smooth:
-        samples, is_logged = experiment.undelayed()
-        rows = smoothed(exposed, samples, progress)[is_logged]
-    elif experiment.late:
-        rows = run_with_late(
-            Estimator(exposed, compile_function), experiment.samples, experiment.late, progress
-        )
-    else:
-        estimator = Estimator(exposed, compile_function)
-        _, rows = estimator.run(estimator.initial_state(), experiment.samples, progress)
+    samples, is_logged = experiment.undelayed()
+    estimates = smoothed(exposed, samples, progress)[is_logged]
+    return _as_replay(plant, Layout.of(exposed), tested, experiment, estimates)
+
+
+def replay_parts(
+    plant: Plant,
+    experiment: Callable[[slice], Experiment],
+    parts: Sequence[slice],
+    progress: Progress,
+) -> Iterator[Replay]:
+    """One run of the filter, as a Replay for each of the `parts` of the log in turn."""
+    outline = experiment(slice(0))
+    exposed, tested = with_hidden_outputs(plant, outline.hidden)
+    estimator = Estimator(exposed, compile_function)
+    time = outline.log.seconds()
+    if len(parts) > 1:  # or the estimator would take it for several short runs
+        estimator.prepare_for(len(time))
+    run = RewindingRun(estimator, time, outline.late, lambda rows: experiment(rows).samples)
+    for part in map(experiment, parts):
+        yield _as_replay(plant, estimator.layout, tested, part, run.advance(part.samples, progress))
+
+
+def _as_replay(
+    plant: Plant, layout: Layout, tested: dict[str, str], experiment: Experiment, estimates: Array
+) -> Replay:
     references = {name: (tested[name], values) for name, values in experiment.hidden.items()}
     references |= {f"{name}_true": (name, values) for name, values in experiment.truth.items()}
-    time: Any = read.start + read.seconds()
+    read = experiment.log
+    time: Any = read.start + experiment.samples[:, 0]
     if read.dated:
         time = np.round(time * 1e6).astype("datetime64[us]")
-    return Replay(plant, Layout.of(exposed), rows, time, read.source, references, list(read.notes))
+    return Replay(plant, layout, estimates, time, read.source, references, list(read.notes))

@@ -8,7 +8,7 @@ from drivers.logs.csv_writer import csv_chunks
 def test_floats_read_back_exactly_however_long_the_log():
     random = np.random.default_rng(0)
     values = random.normal(size=4500) * 10.0 ** random.integers(-300, 300, 4500)
-    text = "".join(csv_chunks({"time": np.arange(4500), "x": values}))
+    text = b"".join(csv_chunks({"time": np.arange(4500), "x": values})).decode()
     assert [float(row["x"]) for row in csv.DictReader(text.splitlines())] == values.tolist()
 
 
@@ -19,7 +19,7 @@ def test_times_numbers_and_words_keep_their_order_and_what_is_missing_is_empty()
         "status": ["fused", None],
         "b": np.array([2.0, np.nan]),
     }
-    assert "".join(csv_chunks(columns)).splitlines() == [
+    assert b"".join(csv_chunks(columns)).decode().splitlines() == [
         "time,a,status,b",
         "1970-01-01T00:00:00.000000Z,,fused,2.0",
         "1970-01-01T00:00:01.500000Z,0.5,,",

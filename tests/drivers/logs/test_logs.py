@@ -97,6 +97,21 @@ def test_a_time_stamp_in_any_zone_gives_the_same_instant(saved, stamp):
     assert log.start == pytest.approx(noon.timestamp() + 0.25, abs=1e-6, rel=0)
 
 
+@pytest.mark.parametrize("last", ["15:00:00.25Z", "16:00:00.25+01:00", "15:00:00.250000Z"])
+def test_iso_stamps_may_change_their_form_within_a_log(saved, last):
+    log = read_log(saved(f"time,T1\n2026-03-14T12:00:00.75Z,21\n2026-03-14T{last},21\n"))
+    assert log.start == pytest.approx(
+        datetime(2026, 3, 14, 12, tzinfo=UTC).timestamp() + 0.75, abs=1e-6, rel=0
+    )
+    assert log.time.tolist() == [0, 3 * 3600 - 0.5]
+
+
+@pytest.mark.parametrize("day", ["0000-03-14", "2026-02-30"])
+def test_an_iso_stamp_of_a_day_that_never_was_is_refused(saved, day):
+    with pytest.raises(InputError, match=r"line 3: .* is no date"):
+        read_log(saved(f"time,T1\n2026-03-14 12:00:00,21\n{day} 12:00:00,21\n"))
+
+
 NUMBERED = {name: str(i) for i, name in enumerate(NAMES[1:], 2)}
 APRIL = timed(lambda t: f"{t + timedelta(days=20):%d/%m/%Y %H:%M:%S.%f}")
 AMBIGUOUS = [
