@@ -10,7 +10,7 @@ _HOMES = {
     "drivers.logs.log": ("Log", "LogOptions"),
     "drivers.probing": ("probe",),
     "estimators.analysis.check": ("Analysis", "Placement", "analyse", "place"),
-    "estimators.runtime.estimator": ("Estimator",),
+    "estimators.runtime.estimator": ("Estimator", "compiled"),
     "estimators.runtime.records": ("Estimate", "FilterState", "Sample"),
     "plant_configs.schema.errors": ("InputError",),
     "plant_configs.schema.tables": ("Plant",),
@@ -21,7 +21,6 @@ _HOMES = {
     "simulator.bench": ("Bench",),
     "simulator.offline": ("simulate",),
     "softsense.workflows.compare": ("Comparison", "compare"),
-    "estimators.runtime.c_compiler": ("compiled",),
     "softsense.workflows.files": ("save_plant",),
     "softsense.workflows.fit": ("Fit", "fit"),
     "softsense.workflows.identify": ("Identification", "identify"),
@@ -73,8 +72,7 @@ if TYPE_CHECKING:
     from drivers.logs.log import Log, LogOptions
     from drivers.probing import probe
     from estimators.analysis.check import Analysis, Placement, analyse, place
-    from estimators.runtime.c_compiler import compiled
-    from estimators.runtime.estimator import Estimator
+    from estimators.runtime.estimator import Estimator, compiled
     from estimators.runtime.records import Estimate, FilterState, Sample
     from plant_configs.schema.errors import InputError
     from plant_configs.schema.tables import Plant

@@ -10,8 +10,6 @@ pytest_plugins = ["tests.processes", "tests.influx", "tests.wire", "tests.browse
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already fill the cores
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of many processes compiles the source
-# Compiled models go with the other caches of the checkout, not into the user's own.
-os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent.parent / ".model_cache")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

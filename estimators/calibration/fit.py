@@ -10,7 +10,6 @@ from estimators.arrays import Array
 from estimators.calibration.lack_of_fit import LackOfFit, lack_of_fit
 from estimators.calibration.least_squares import Method, Solution, solve
 from estimators.progress import Progress
-from estimators.runtime.step_size import Compiler
 from plant_configs.schema.loader import overridden
 from plant_configs.schema.tables import Plant
 
@@ -50,11 +49,10 @@ def fit_parameters(
     method: Method | None,
     starts: int,
     keep_initial: bool,
-    compiler: Compiler | None,
     progress: Progress,
 ) -> ParameterFit:
     method = method or _default_method(plant, free)
-    solution = solve(plant, runs, free, method, starts, compiler, progress)
+    solution = solve(plant, runs, free, method, starts, progress)
     parameters = {name: _fitted(plant, name, solution, i) for i, name in enumerate(free)}
 
     identifiable = [i for i, name in enumerate(free) if 0 < parameters[name].sd < np.inf]

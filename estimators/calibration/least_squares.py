@@ -23,7 +23,6 @@ from estimators.calibration.prediction import PredictionData, Predictor, for_fre
 from estimators.model.noise import noise_variances
 from estimators.progress import Progress
 from estimators.runtime.offline_filter import OfflineFilter
-from estimators.runtime.step_size import Compiler
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.tables import Plant
 
@@ -67,10 +66,9 @@ def solve(
     free: Sequence[str],
     method: Method,
     starts: int,
-    compiler: Compiler | None,
     progress: Progress,
 ) -> Solution:
-    problem = _Problem(plant, runs, free, compiler)
+    problem = _Problem(plant, runs, free)
     if method == "filter":
         best = problem.minimise_prediction_error(problem.rough_fit(), 1, _DRIFT_FACTORS, _FINE)
     else:
@@ -115,11 +113,9 @@ def _with_free_as_states(plant: Plant, free: Sequence[str]) -> Plant:
 class _Problem:
     """A `point` holds the unknowns: the free parameters, then each run's own initial state."""
 
-    def __init__(
-        self, plant: Plant, runs: Sequence[Array], free: Sequence[str], compiler: Compiler | None
-    ) -> None:
+    def __init__(self, plant: Plant, runs: Sequence[Array], free: Sequence[str]) -> None:
         plant = _with_free_as_states(plant, free)
-        self._kalman, self._compiler = OfflineFilter(plant, compiler), compiler
+        self._kalman = OfflineFilter(plant)
         self._kalman.require_sound(runs[0])
         model = self._model = self._kalman.model
         self._runs = [FittingData.of(model, samples) for samples in runs]
@@ -202,7 +198,7 @@ class _Problem:
     def _use(self, method: Method, data: list[PredictionData]) -> None:
         if method not in self._predictors:
             start = self._state(self.start, 0)
-            predictor = Predictor(self._model, self._constants, start, data[0], self._compiler)
+            predictor = Predictor(self._model, self._constants, start, data[0])
             predictor.prepare_for(_USUAL_EVALUATIONS * sum(len(run.series) for run in data))
             self._predictors[method] = predictor
         self._data, self._predictor = data, self._predictors[method]

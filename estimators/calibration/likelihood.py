@@ -15,10 +15,9 @@ import numpy as np
 
 from estimators.arrays import Array, Mask
 from estimators.calibration.noise_settings import NoiseModel
-from estimators.calibration.search import minimise
+from estimators.calibration.search import Evaluation, minimise
 from estimators.progress import Progress
-from estimators.runtime.offline_filter import OfflineFilter
-from estimators.runtime.step_size import Compiler
+from estimators.runtime.over_runs import FilterOverRuns
 from estimators.runtime.tables import EstimateTable, split_samples
 from plant_configs.schema.tables import Plant
 
@@ -31,8 +30,11 @@ _BROKEN_DOWN = 1e300  # a cost above any other, on which a minimiser can still d
 _NO_LOWER_LIMIT = 1e-300  # stands for 0, which has no logarithm
 # A change in cost that is not worth pursuing. The cost, and its roughness, grow with the rows.
 _TOLERANCE, _TOLERANCE_PER_ROW = 0.003, 3e-6
-_USUAL_EVALUATIONS = 300  # by which to judge whether compiling pays
-_HALFWAY_EVALUATIONS = 25  # for each setting; only the progress bar depends on it
+_ROWS_FOR_INFORMATION = 20_000  # it only steers the search, so a sample of the rows will do
+_HALFWAY_EVALUATIONS = 10  # for each setting; only the progress bar depends on it
+
+_Errors = tuple[Array, Array, float | Array]
+"""Prediction errors, their sd, and their weight."""
 
 
 @dataclass(frozen=True)
@@ -50,27 +52,27 @@ class TuningData:
 
 
 class Likelihood:
-    def __init__(
-        self, plant: Plant, runs: list[TuningData], noise: NoiseModel, compiler: Compiler | None
-    ) -> None:
+    def __init__(self, plant: Plant, runs: list[TuningData], noise: NoiseModel) -> None:
         self._plant, self._runs, self._noise = plant, runs, noise
         self._rows = sum(len(run.samples) for run in runs)
-        self._kalman = OfflineFilter(plant, compiler)
-        self._kalman.prepare_for(_USUAL_EVALUATIONS * self._rows)
-        self._estimates: dict[int, EstimateTable] = {}
+        self._filter = FilterOverRuns(plant, [run.samples for run in runs])
 
-    def cost(self, squares: Array) -> float:
+    def evaluate(self, squares: Array) -> Evaluation:
         """The negative log-likelihood, given the square of each setting."""
-        total = 0.0
+        total, stride = 0.0, 1 + self._rows // _ROWS_FOR_INFORMATION
+        errors: list[_Errors] = []
         for run, estimates in zip(self._runs, self._filtered(squares), strict=True):
             weight = _READINGS_WEIGHT if run.references else 1
             total -= weight * estimates.log_likelihood
             total += len(run.samples) * estimates.resets  # or starting afresh could pay
+            innovation, sd = (estimates.part(name) for name in ("innovation", "innovation_sd"))
+            errors.append((innovation[::stride].ravel(), sd[::stride].ravel(), weight * stride))
             for name, reference in run.references.items():
                 error = reference.values - estimates.value(name)
                 variance = estimates.sd(name) ** 2 + reference.noise**2
                 total += np.nansum(error**2 / variance + np.log(variance)) / 2
-        return float(total) if np.isfinite(total) else _BROKEN_DOWN
+                errors.append((error[::stride], np.sqrt(variance[::stride]), stride))
+        return _evaluation(float(total) if np.isfinite(total) else _BROKEN_DOWN, errors)
 
     def maximise(self, progress: Progress) -> tuple[Array, Array]:
         """The best settings; and how far the log-likelihood falls at a third of each."""
@@ -78,22 +80,25 @@ class Likelihood:
         with_prior = [i for i, setting in enumerate(settings) if setting.initial_sd]
         log_initial_sd = np.log([settings[i].initial_sd for i in with_prior])
 
-        def cost(logs: Array) -> float:
+        def evaluate(logs: Array) -> Evaluation:
             progress(1 - 0.5 ** (next(evaluations) / (_HALFWAY_EVALUATIONS * len(settings))))
-            prior = 0.0
-            if with_prior:
-                shares = logs[with_prior] - log_initial_sd
-                prior = float(np.var(shares) * len(shares) / (2 * _PRIOR_SD**2))
-            return self.cost(np.exp(2 * logs)) + prior
+            found = self.evaluate(np.exp(2 * logs))
+            if not with_prior:
+                return found
+            shares = logs[with_prior] - log_initial_sd
+            surprise = (shares - shares.mean()) / _PRIOR_SD
+            of_prior = (surprise, np.ones(len(surprise)), 1.0)
+            cost = found.cost + float(surprise @ surprise) / 2
+            return _evaluation(cost, [(found.errors, found.sd, found.weights), of_prior])
 
         start = np.log([setting.start for setting in settings])
         lowest = np.log([max(setting.lowest, _NO_LOWER_LIMIT) for setting in settings])
         low, high = np.maximum(start - _MAX_MOVE, lowest), start + _MAX_MOVE
         all_process_noise = np.array([0.0 if setting.of_sensor else 1.0 for setting in settings])
         tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows
-        logs = minimise(cost, np.maximum(start, low), low, high, all_process_noise, tolerance)
-        least = cost(logs)
-        falls = [cost(logs - np.log(3) * axis) - least for axis in np.eye(len(logs))]
+        logs = minimise(evaluate, np.maximum(start, low), low, high, all_process_noise, tolerance)
+        least = evaluate(logs).cost
+        falls = [evaluate(logs - np.log(3) * axis).cost - least for axis in np.eye(len(logs))]
         return np.exp(logs), np.array(falls)
 
     def drop_spikes(self, squares: Array, gate: float) -> int:
@@ -109,10 +114,12 @@ class Likelihood:
         return dropped
 
     def _filtered(self, squares: Array) -> list[EstimateTable]:
-        self._kalman.set_noise(self._noise.variances(squares))
-        for i, run in enumerate(self._runs):
-            self._estimates[i] = self._kalman.run(run.samples, reuse=self._estimates.get(i))
-        return list(self._estimates.values())
+        return self._filter.run(self._noise.variances(squares))
+
+
+def _evaluation(cost: float, parts: list[_Errors]) -> Evaluation:
+    errors, sd, weights = np.hstack([np.broadcast_arrays(*part) for part in parts])
+    return Evaluation(cost, errors, sd, weights)
 
 
 def _lone(readings: Array) -> Mask:

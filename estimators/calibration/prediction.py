@@ -25,7 +25,6 @@ from estimators.model.integration import flow
 from estimators.model.symbols import Symbol
 from estimators.runtime.offline_filter import OfflineFilter
 from estimators.runtime.recursion import Recursion, Series, Symbols
-from estimators.runtime.step_size import Compiler
 
 _SD_SHARE = 1e-3  # of its scale, which stands in for a state's sd in the integrator's tolerance
 _LOOSER_THAN_FILTER = 30  # an integration error so much larger is still far below the residuals
@@ -81,7 +80,6 @@ class Predictor:
         constants: list[int],
         start: Array,
         data: PredictionData,
-        compiler: Compiler | None,
     ) -> None:
         self._model, self._constants = model, constants
         self._moving = [i for i in range(model.order) if i not in constants]
@@ -93,7 +91,6 @@ class Predictor:
             data.series,
             output_shape=(len(model.plant.measurements), model.order + 1),
             order=len(self._moving),
-            compiler=compiler,
         )
 
     def prepare_for(self, rows: int) -> None:

@@ -1,64 +1,122 @@
-"""Minimising a cost over the logarithms of noise settings.
+"""Minimising a negative log-likelihood over the logarithms of noise settings.
 
 Far from its optimum a setting has no slope to follow. So a coarse search along each axis
-alternates with L-BFGS-B (Byrd, Lu, Nocedal and Zhu, SIAM J. Sci. Comput. 16, 1995).
+alternates with Fisher's scoring: Newton's method, with the curvature taken as the information
+
+    I = sum over prediction errors e of  (de de' / sd^2 + 2 d(log sd) d(log sd)')
+
+where d is the slope by the settings (Harvey, Forecasting, Structural Time Series Models and the
+Kalman Filter, 1989, 3.4). The passes that give the cost's slope give I as well.
 """
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import lsq_linear
 
 from estimators.arrays import Array
-
-Cost = Callable[[Array], float]
 
 _COARSE_STEPS = np.log([1 / 30, 1 / 5, 5, 30])
 _WORTH_A_DESCENT = 30  # tolerances that a later coarse search must gain
 _MAX_ROUNDS, _MAX_ITERATIONS = 12, 25
-# Finite differences are wide, as the integrator's choice of step makes the cost slightly rough.
-_SLOPE_STEP, _CURVATURE_STEP, _CURVATURE_STEP_SQUARED = 1e-3, 0.2, 0.04
-_CURVATURES = (1, 1e12)  # beyond these the cost is flat, or the filter has broken down
+# A finite difference is this share of the setting's standard error, within limits: the cost is
+# slightly rough, from the integrator's choice of step.
+_DIFFERENCE_IN_SD, _NARROWEST, _WIDEST = 0.02, 1e-5, 1e-2
+_LONGEST_MOVE = 1.5  # in one iteration; the information says little about further away
+_LEAST_INFORMATION = 1e-3  # keeps a setting that has no effect where it is
+_MOST_DOUBLINGS, _MOST_HALVINGS = 4, 6
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    cost: float
+    errors: Array
+    """A fair sample of the prediction errors; NaN for none."""
+    sd: Array
+    weights: Array
+    """How many times each counts in the cost."""
+
+
+Evaluate = Callable[[Array], Evaluation]
+Point = tuple[Array, Evaluation]
 
 
 def minimise(
-    cost: Cost, x: Array, low: Array, high: Array, first_direction: Array, tolerance: float
+    evaluate: Evaluate, x: Array, low: Array, high: Array, first_direction: Array, tolerance: float
 ) -> Array:
     """From `x`, within the bounds. The coarse search tries `first_direction` before the axes."""
-    least = cost(x)
+    best = evaluate(x)
     for round_ in range(_MAX_ROUNDS):
-        before = least
+        before = best.cost
         for direction in (first_direction, *np.eye(len(x))):
             for trial in np.clip(x + np.outer(_COARSE_STEPS, direction), low, high):
-                found = cost(trial)
-                if found < least:
-                    x, least = trial, found
-        if round_ > 0 and least > before - _WORTH_A_DESCENT * tolerance:
+                found = evaluate(trial)
+                if found.cost < best.cost:
+                    x, best = trial, found
+        if round_ > 0 and best.cost > before - _WORTH_A_DESCENT * tolerance:
             break
-        trial = _descend(cost, x, least, low, high, tolerance)
-        found = cost(trial)
-        if found < least:
-            x, least = trial, found
+        x, best = _descend(evaluate, (x, best), low, high, tolerance)
     return x
 
 
-def _descend(cost: Cost, x: Array, at_x: float, low: Array, high: Array, tolerance: float) -> Array:
-    # A sensor's noise is a thousand times sharper than a drift; scaling by curvature evens that.
-    steps = _CURVATURE_STEP * np.eye(len(x))
-    differences = np.array([cost(x + step) + cost(x - step) - 2 * at_x for step in steps])
-    scale = np.sqrt(np.clip(differences / _CURVATURE_STEP_SQUARED, *_CURVATURES))
-    # At a curvature of 1, a slope g promises a gain of g^2 / 2. That alone ends the descent.
-    options: Any = {
-        "eps": _SLOPE_STEP,
-        "gtol": tolerance**0.5,
-        "ftol": 1e-12,
-        "maxiter": _MAX_ITERATIONS,
-    }
+def _descend(evaluate: Evaluate, start: Point, low: Array, high: Array, tolerance: float) -> Point:
+    x, here = start
+    differences = np.full(len(x), np.sqrt(_NARROWEST * _WIDEST))
+    for _ in range(_MAX_ITERATIONS):
+        slope, information = _slope_and_information(evaluate, (x, here), differences)
+        if not np.isfinite(information + slope).all():
+            break
+        standard_errors = 1 / np.sqrt(np.diag(information))
+        differences = np.clip(_DIFFERENCE_IN_SD * standard_errors, _NARROWEST, _WIDEST)
 
-    def scaled_cost(z: Array) -> float:
-        return cost(z / scale) - at_x
+        # With I = L L', the quadratic model of the cost is |L' move + L^-1 slope|^2 / 2.
+        L = np.linalg.cholesky(information)
+        room = (np.maximum(low - x, -_LONGEST_MOVE), np.minimum(high - x, _LONGEST_MOVE))
+        move = lsq_linear(L.T, -np.linalg.solve(L, slope), room, "bvls").x
 
-    bounds = Bounds(low * scale, high * scale)
-    found = minimize(scaled_cost, x * scale, method="L-BFGS-B", bounds=bounds, options=options)
-    return np.asarray(found.x / scale)
+        before = here.cost
+        x, here = _best_along(evaluate, (x, here), move, low, high)
+        if here.cost > before - tolerance:
+            break
+    return x, here
+
+
+@np.errstate(all="ignore")
+def _slope_and_information(evaluate: Evaluate, at: Point, steps: Array) -> tuple[Array, Array]:
+    x, here = at
+    rises, changes = [], []
+    for step in np.diag(steps):
+        there = evaluate(x + step)
+        of_errors = (there.errors - here.errors) / here.sd
+        of_sd = np.sqrt(2) * np.log(there.sd / here.sd)
+        both = np.sqrt(here.weights) * np.stack([of_errors, of_sd])
+        changes.append(np.where(np.isfinite(of_errors + of_sd), both, 0).ravel())
+        rises.append(there.cost - here.cost)
+    J = np.array(changes) / steps[:, None]
+    information = J @ J.T
+    information += np.diag(_LEAST_INFORMATION + 1e-9 * np.diag(information))
+    # A forward difference also holds half a step's worth of the curvature.
+    return np.array(rises) / steps - steps * np.diag(information) / 2, information
+
+
+def _best_along(evaluate: Evaluate, start: Point, move: Array, low: Array, high: Array) -> Point:
+    """The move is doubled while that helps, or else halved until it does."""
+
+    def at(length: float) -> Point:
+        trial = np.clip(start[0] + length * move, low, high)
+        return trial, evaluate(trial)
+
+    best = at(1)
+    if best[1].cost < start[1].cost:
+        for doublings in range(1, _MOST_DOUBLINGS + 1):
+            further = at(2.0**doublings)
+            if further[1].cost >= best[1].cost:
+                break
+            best = further
+        return best
+    for halvings in range(1, _MOST_HALVINGS + 1):
+        nearer = at(0.5**halvings)
+        if nearer[1].cost < start[1].cost:
+            return nearer
+    return start

@@ -12,7 +12,6 @@ from estimators.calibration.likelihood import Likelihood, Reference, TuningData
 from estimators.calibration.noise_settings import every_setting, trust_alone
 from estimators.calibration.sensor_noise import SensorNoise, sensor_noise
 from estimators.progress import Progress
-from estimators.runtime.step_size import Compiler
 from estimators.runtime.tables import split_samples
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import overridden
@@ -44,7 +43,6 @@ def tune_noise(
     plant: Plant,
     runs: Sequence[Run],
     trust_only: bool,
-    compiler: Compiler | None,
     progress: Progress,
 ) -> tuple[Plant, dict[str, Setting], list[str]]:
     """The tuned plant, what has changed by dotted key, and a verdict in words."""
@@ -68,7 +66,7 @@ def tune_noise(
     noise = trust_alone(start) if trust_only else every_setting(start, measured, hidden)
     judged, published_as = with_hidden_outputs(start, hidden)
     data = [_tuning_data(start, run, published_as) for run in runs]
-    likelihood = Likelihood(judged, data, noise, compiler)
+    likelihood = Likelihood(judged, data, noise)
     values, evidence = likelihood.maximise(progress)
     spikes = likelihood.drop_spikes(values**2, plant.estimator.gate or np.inf)
     if spikes:

@@ -64,6 +64,8 @@ class Model:
     """h: (x, u) -> the expected readings, and their Jacobian H"""
     outputs: ca.Function
     """g: (x, u) -> the outputs, and their Jacobian G"""
+    negligible_change: float = 0.0
+    """A share of `typical_change` that an integrator may be off by, however small the sd."""
 
     @classmethod
     def of(cls, plant: Plant) -> Self:

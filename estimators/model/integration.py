@@ -1,23 +1,23 @@
 """Carrying the state, its Jacobians and its noise across an interval, by several integrators.
 
-An integrator is named by `substeps`: so many Runge-Kutta steps, or STIFF.
+An integrator is named by `substeps`: so many Runge-Kutta steps, or one of IMPLICIT.
 """
 
 from typing import NamedTuple
 
 import casadi as ca
 
+from estimators.model import stiff_flow as stiff
+from estimators.model.bdf import bdf_end, bdf_flow
 from estimators.model.equations import Model
-from estimators.model.implicit import implicit_end, implicit_flow
 from estimators.model.noise_integral import over_one_step, over_several_steps
 from estimators.model.runge_kutta import Step, fixed_step, runge_kutta_step
 from estimators.model.symbols import Symbol
+from estimators.model.tolerances import COVARIANCE_TOLERANCE, NEGLIGIBLE_SD
 
-STIFF = 0
-"""In place of a number of Runge-Kutta steps: an implicit solver."""
+ROSENBROCK, BDF = IMPLICIT = (-1, 0)
+"""In place of a number of Runge-Kutta steps: the solvers that choose their own."""
 _MOST_SCALAR_PRODUCTS = 5000  # beyond about this, a product of Jacobians is quicker as a loop
-_NOISE_TOLERANCE = 1e-4  # of a variance; the same as Phi is held to
-_NEGLIGIBLE_SD = 1e-9  # of a state's size
 
 
 class _Solution(NamedTuple):
@@ -33,12 +33,19 @@ def has_fixed_step(model: Model) -> bool:
     return model.plant.discrete or model.plant.integrator == "euler"
 
 
+def integrators_for(model: Model) -> list[int]:
+    """From the cheapest to the last resort."""
+    if has_fixed_step(model):
+        return [1]
+    return [1, 4, 16, 64, ROSENBROCK, BDF] if stiff.suits(model) else [1, 4, 16, 64, BDF]
+
+
 def flow(model: Model, substeps: int, noise_pattern: ca.Sparsity | None = None) -> ca.Function:
     """(x, u, dt, sd, W, noisy_share) -> x after dt, Phi, G, Q, error.
 
     Phi and G are the Jacobians by x and by the disturbances. Q is the covariance that white noise
     of intensity W leaves in x. Each state's noise stops after its `noisy_share` of dt. Only the
-    implicit solver stops it on time; the others spread it over the interval.
+    implicit solvers stop it on time; the others spread it over the interval.
 
     The error is at most 1 if all is well. `sd`, that of x, sets how much can matter.
     """
@@ -47,8 +54,9 @@ def flow(model: Model, substeps: int, noise_pattern: ca.Sparsity | None = None) 
     W = ca.MX.sym("W", ca.Sparsity(n, n) if noise_pattern is None else noise_pattern)
     noisy_share = ca.MX.sym("noisy_share", n)
     arguments = [x, u, dt, sd, W, noisy_share]
-    if substeps == STIFF:
-        return ca.Function("flow", arguments, implicit_flow(model, *arguments))
+    if substeps in IMPLICIT:
+        solve = stiff.stiff_flow if substeps == ROSENBROCK else bdf_flow
+        return ca.Function("flow", arguments, solve(model, *arguments))
 
     h = dt / substeps
     W_per_step = mean_intensity(W, noisy_share) * h
@@ -57,16 +65,18 @@ def flow(model: Model, substeps: int, noise_pattern: ca.Sparsity | None = None) 
     else:
         end, Phi, G, Q, error, Q_error = _in_several_steps(model, substeps, x, u, h, sd, W_per_step)
     if W.nnz():
-        variance = sd**2 + ca.diag(Q) + (_NEGLIGIBLE_SD * model.scale) ** 2
-        error += ca.sum1(Q_error / variance) * (1 / _NOISE_TOLERANCE)
+        variance = sd**2 + ca.diag(Q) + (NEGLIGIBLE_SD * model.scale) ** 2
+        error += ca.sum1(Q_error / variance) * (1 / COVARIANCE_TOLERANCE)
     return ca.Function("flow", arguments, [end, Phi, G, Q, error])
 
 
 def bare_flow(model: Model, substeps: int) -> ca.Function:
     """(x, u, dt) -> x after dt, and nothing else."""
     x, u, dt, sd = _arguments(model)
-    if substeps == STIFF:
-        end = implicit_end(model, x, u, dt, model.no_disturbance)
+    if substeps == ROSENBROCK:
+        return ca.Function("bare_flow", [x, u, dt], [stiff.stiff_end(model, x, u, dt)])
+    if substeps == BDF:
+        end = bdf_end(model, x, u, dt, model.no_disturbance)
         return ca.Function("bare_flow", [x, u, dt], [end])
     one_step = ca.Function("step", [x, u, dt], [_explicit_step(model, x, u, dt, sd).end])
     one_step = one_step.expand("step", {"cse": True})

@@ -8,11 +8,8 @@ import numpy as np
 from estimators.model.equations import Model
 from estimators.model.noise_integral import StepInterior
 from estimators.model.symbols import Symbol, function
+from estimators.model.tolerances import COVARIANCE_TOLERANCE, state_tolerance
 
-# A state may be off by a hundredth of its sd, kept between these shares of its size.
-_TOLERANCE_IN_SD = 1e-2
-_TIGHTEST, _LOOSEST = 1e-9, 1e-6
-_JACOBIAN_TOLERANCE = 1e-4  # of an sd, for a change of one sd
 _ROUNDING = 1e-12  # of a state's size
 _GOLDEN_ANGLE = 2.4  # its multiples never repeat
 
@@ -78,10 +75,11 @@ def runge_kutta_step(model: Model, x: Symbol, u: Symbol, h: Symbol, sd: Symbol) 
 
     size = ca.fabs(x) + model.scale
     state_error = (d4 - h / 2 * model.dynamics(x + change, u, model.no_disturbance)) * (1 / 3)
-    state_tolerance = ca.fmin(ca.fmax(_TOLERANCE_IN_SD * sd, _TIGHTEST * size), _LOOSEST * size)
     jacobian_error = _error_one_sd_away(J1[:, :n], sd)
-    jacobian_tolerance = _JACOBIAN_TOLERANCE * sd + _ROUNDING * size
-    errors = ca.vertcat(state_error / state_tolerance, jacobian_error / jacobian_tolerance)
+    jacobian_tolerance = COVARIANCE_TOLERANCE * sd + _ROUNDING * size
+    errors = ca.vertcat(
+        state_error / state_tolerance(model, x, sd), jacobian_error / jacobian_tolerance
+    )
 
     interior = StepInterior(
         change=change_jacobian[:, :n],

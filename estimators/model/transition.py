@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.arrays import Mask
 from estimators.model.equations import Model
-from estimators.model.integration import STIFF, bare_flow, flow, has_fixed_step, mean_intensity
+from estimators.model.integration import IMPLICIT, bare_flow, flow, has_fixed_step, mean_intensity
 from estimators.model.noise import Noise
 from estimators.model.symbols import Symbol, all_of
 
@@ -83,8 +83,8 @@ def transition(
         # G grows with dt, so over a part of a period this gives that part of the variance.
         Q += G @ noise.disturbances @ G.T * (period / ca.fmax(dt, _SHORTEST_SHARE * period))
 
-    if integrated.any() and substeps != STIFF and _drifting(model):
-        # Over a long gap it matters when a drift stops, which only the implicit solver follows.
+    if integrated.any() and substeps not in IMPLICIT and _drifting(model):
+        # Over a long gap it matters when a drift stops, which only the implicit solvers follow.
         shares = noisy_share[_drifting(model)]
         stops_midway = all_of(shares < 1, shares * dt > _LONG_GAP_PERIODS * period)
         any_stops: Symbol = ca.sum1(stops_midway)

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,31 +12,44 @@ from estimators.filters.for_plant import build_filter
 from estimators.filters.inflation import after_outage
 from estimators.filters.mhe import Mhe
 from estimators.progress import Progress, silently
+from estimators.runtime.kernel import WORTH_COMPILING
 from estimators.runtime.records import Estimate, FilterState, Sample, width
 from estimators.runtime.row import StateRow
 from estimators.runtime.runner import Runner
-from estimators.runtime.step_size import Advance, Compiler, scan
+from estimators.runtime.step_size import Advance, scan
 from estimators.runtime.window import WindowRunner
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.tables import Plant
 
 _MHE_ROWS_PER_REPORT = 200
+_blank = object.__new__
 
 
 def _picker(names: Sequence[str]) -> Callable[[Mapping[str, Any]], Sequence[Any]]:
-    return itemgetter(*names) if len(names) > 1 else lambda given: [given[name] for name in names]
+    if len(names) == 1:  # `itemgetter` would give the bare value
+        (name,) = names
+        return lambda given: (given[name],)
+    return itemgetter(*names) if names else lambda _: ()
 
 
 class Estimator:
-    """A plant's filter, compiled. It remembers nothing: the state is the caller's.
+    """A plant's filter. It remembers nothing: the state is the caller's.
 
     >>> state = estimator.initial_state()
     >>> state, estimate = estimator.step(state, Sample(0.0, {"I1": 45}, {"T2": 314.3}))
+
+    `compile` says when the step becomes machine code. `compiler` has no effect.
     """
 
-    def __init__(self, plant: Plant, compiler: Compiler | None = None) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        compiler: object = None,
+        *,
+        compile: Literal["now", "if it pays", "never"] = "now",
+    ) -> None:
         method = build_filter(plant)
-        self._runner = Runner(method, compiler)
+        self._runner = Runner(method, may_compile=compile != "never")
         self.plant, self.layout = plant, self._runner.layout
         self._window = WindowRunner(method, self._runner) if isinstance(method, Mhe) else None
         engine = self._window or self._runner
@@ -46,6 +59,8 @@ class Estimator:
         self._inputs = _picker(self.layout.inputs)
         self._readings = _picker(self.layout.sensors)
         self._names = width(self.layout.sample) - 1
+        if compile == "now":
+            self.prepare_for(WORTH_COMPILING)
 
     def initial_state(self) -> FilterState:
         """The plant file's initial values and sd."""
@@ -64,8 +79,9 @@ class Estimator:
 
         Once `late()` is true, an MHE settles for the EKF's answer.
         """
+        # Each call of a Python function here would add a twentieth to a small filter's step.
         layout, inputs, readings = self.layout, sample.inputs, sample.measurements
-        if state.layout is not layout:
+        if state._layout is not layout:
             self._check(state)
         try:  # a complete sample needs only these look-ups
             row = self._pack(sample.time, *self._inputs(inputs), *self._readings(readings))
@@ -73,11 +89,16 @@ class Estimator:
             row = None
         if row is None or sample.failed or len(inputs) + len(readings) != self._names:
             row = layout.pack(sample)
-        if late is None:
-            after, estimate = self._advance(state.data, row)
+
+        runner, data = self._runner, state._data
+        after, estimate = _blank(FilterState), _blank(Estimate)
+        after._layout = estimate._layout = layout
+        if self._window:
+            stepped = self.advance(data, row, late)
         else:
-            after, estimate = self.advance(state.data, row, late)
-        return FilterState(layout, after), Estimate(layout, estimate)
+            stepped = runner.plain_step(data, row) or runner.advance_in_trouble(data, row)
+        after._data, estimate._data = stepped
+        return after, estimate
 
     def advance(
         self, state: bytes, sample: bytes, late: Callable[[], bool] | None = None
@@ -123,10 +144,17 @@ class Estimator:
     def prepare_for(self, steps: int) -> None:
         """Say that so many steps are to come, which may make it worth compiling them."""
         with self._runner.lock:
-            self._runner.step_size.prepare_for(steps)
+            self._runner.prepare_for(steps)
+            if self._window:
+                self._window.step_size.prepare_for(steps)
 
     expect = prepare_for  # its first name
 
     def _check(self, state: FilterState) -> None:
         if state.layout != self.layout or len(state.data) != len(self._initial):
             raise InputError(f"the state belongs to another filter than that of {self.plant.name}")
+
+
+def compiled(plant: Plant) -> Estimator:
+    """The same as `Estimator(plant)`."""
+    return Estimator(plant)

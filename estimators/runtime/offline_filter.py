@@ -11,12 +11,14 @@ from estimators.model.triangles import unfold_symbols
 from estimators.runtime.records import width
 from estimators.runtime.row import StateRow
 from estimators.runtime.runner import Runner
-from estimators.runtime.step_size import Compiler
 from estimators.runtime.tables import EstimateTable
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.tables import Plant
 
 _TRIAL_ROWS, _MOST_TRIAL_RESETS = 50, 2
+# A state with no noise soon has no sd, and the live filter then follows it to nine digits. No
+# likelihood can tell a millionth of its usual change, and allowing that saves most substeps.
+_NEGLIGIBLE_CHANGE = 1e-6
 
 
 class OfflineFilter:
@@ -25,15 +27,15 @@ class OfflineFilter:
     With a gate, a filter could raise its likelihood by ignoring its sensors.
     """
 
-    def __init__(self, plant: Plant, compiler: Compiler | None = None) -> None:
+    def __init__(self, plant: Plant) -> None:
         ungated = plant.changed(estimator=plant.estimator.changed(gate=None))
-        self._filter = Runner(build_kalman_filter(ungated), compiler)
+        self._filter = Runner(build_kalman_filter(ungated, _NEGLIGIBLE_CHANGE))
         self._layout = self._filter.layout
         self.model = self._filter.model
 
     def prepare_for(self, steps: int) -> None:
         """Say that so many steps are to come, which may make it worth compiling them."""
-        self._filter.step_size.prepare_for(steps)
+        self._filter.prepare_for(steps)
 
     def set_noise(self, variances: Array) -> None:
         """Replace the plant file's `noise_variances`."""

@@ -7,10 +7,12 @@ stores them as they are, and names are put on the numbers only when somebody ask
 import math
 import struct
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import accumulate
-from typing import Literal, Self, get_args
+from math import isfinite
+from struct import unpack_from
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
@@ -28,9 +30,10 @@ NOTICES: tuple[Notice | None, ...] = (None, *get_args(Notice))
 
 SENSOR_MEMORY = ("last", "repeats", "jitter", "streak", "bias", "power", "misfit", "idle")
 """The stored names of the fields of `SensorMemory`, in their order."""
+_NOTHING: Mapping[str, float | None] = {}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, init=False)
 class Sample:
     """The measurements taken at `time` (seconds), and the inputs applied from then on.
 
@@ -43,6 +46,24 @@ class Sample:
     measurements: Mapping[str, float | None] = field(default_factory=dict)
     failed: Collection[str] = ()
 
+    def __init__(
+        self,
+        time: float,
+        inputs: Mapping[str, float | None] = _NOTHING,
+        measurements: Mapping[str, float | None] = _NOTHING,
+        failed: Collection[str] = (),
+    ) -> None:
+        """The one that `dataclass` writes for a frozen class takes twice as long."""
+        _set_time(self, time)
+        _set_inputs(self, {} if inputs is _NOTHING else inputs)
+        _set_measurements(self, {} if measurements is _NOTHING else measurements)
+        _set_failed(self, failed)
+
+
+_set_time, _set_inputs, _set_measurements, _set_failed = (
+    vars(Sample)[each.name].__set__ for each in fields(Sample)
+)
+
 
 @dataclass(frozen=True, slots=True)
 class Value:
@@ -51,6 +72,12 @@ class Value:
     value: float | None
     sd: float | None
     unit: str
+
+
+class _DraftValue:
+    """Filled in and then turned into a Value, which is four times as quick as making one."""
+
+    __slots__ = ("sd", "unit", "value")
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,6 +138,19 @@ class Layout:
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(value.name for value in self.values)
+
+    @cached_property
+    def formats(self) -> dict[str, str]:
+        """By name: the `struct` format that picks its value and sd out of an estimate."""
+        first, between = self.estimate["value"].start, len(self.values) - 1
+        return {name: f"{8 * (first + i)}xd{8 * between}xd" for i, name in enumerate(self.names)}
+
+    @cached_property
+    def all_values(self) -> tuple[str, list[tuple[str, str, int, int]]]:
+        """The format that picks all values and sd; and each name and unit with its two places."""
+        first, count = self.estimate["value"].start, len(self.values)
+        places = [(each.name, each.unit, i, count + i) for i, each in enumerate(self.values)]
+        return f"{8 * first}x{2 * count}d", places
 
     @cached_property
     def order(self) -> int:
@@ -263,13 +303,30 @@ class Estimate(_Packed):
 
     @property
     def values(self) -> dict[str, Value]:
-        rows = zip(self.layout.values, self.part("value"), self.part("sd"), strict=True)
-        return {
-            entry.name: Value(value, sd, entry.unit)
-            if math.isfinite(value + sd)
-            else Value(None, None, entry.unit)
-            for entry, value, sd in rows
-        }
+        """All of them. For one, `value` and `sd` are quicker."""
+        picker, places = self._layout.all_values
+        numbers = unpack_from(picker, self._data)
+        found: dict[str, Value] = {}
+        for name, unit, value_at, sd_at in places:
+            draft: Any = _DraftValue()
+            draft.value = numbers[value_at]
+            draft.sd = numbers[sd_at]
+            draft.unit = unit
+            draft.__class__ = Value
+            found[name] = draft
+        if not isfinite(sum(numbers)):
+            for name, unit, _, _ in places:
+                found[name] = Value(self.value(name), self.sd(name), unit)
+        return found
+
+    def value(self, name: str) -> float | None:
+        """Of a state, parameter or output; None while an output's expression is undefined."""
+        value, sd = unpack_from(self._layout.formats[name], self._data)
+        return value if isfinite(value + sd) else None
+
+    def sd(self, name: str) -> float | None:
+        value, sd = unpack_from(self._layout.formats[name], self._data)
+        return sd if isfinite(value + sd) else None
 
     @property
     def inputs(self) -> dict[str, float]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.model.equations import Model
-from estimators.model.integration import STIFF
+from estimators.model.integration import BDF
 from estimators.model.symbols import Symbol, column
-from estimators.runtime.step_size import Compiler, StepSizeControl
+from estimators.runtime.step_size import StepSizeControl
 from estimators.runtime.symbolic_rows import unrolled
 
 Symbols = dict[str, Symbol]
@@ -50,17 +50,15 @@ class Recursion:
         series: Series,
         output_shape: tuple[int, int],
         order: int,
-        compiler: Compiler | None,
     ) -> None:
         self._output_shape = output_shape
         carried = {name: (*matrix.shape, 1)[:2] for name, matrix in start.items()}
         build = partial(_packed_step, step, carried, series.shapes, order)
-        self._step_size = StepSizeControl(model, build, compiler)
+        self._step_size = StepSizeControl(model, build)
         self._step_size.drop_too_coarse(_pack(start), series.typical_row.tobytes(), b"")
-        # A plant that is not stiff at the start is not let become so, which would be very slow.
-        integrators = self._step_size.integrators
-        if len(integrators) > 2:
-            self._step_size.integrators = [each for each in integrators if each != STIFF]
+        # A plant that is not stiff at the start gets no CVODES, which would be very slow.
+        if len(self._step_size.integrators) > 2:
+            self._step_size.integrators.remove(BDF)
 
     def prepare_for(self, steps: int) -> None:
         """Say that so many steps are to come, which may make it worth compiling them."""

@@ -14,11 +14,12 @@ from estimators.filters.interface import Filter
 from estimators.model.noise import noise_variances
 from estimators.model.transition import goes_by_periods
 from estimators.progress import Progress, silently
+from estimators.runtime.machine_code.python_call import PlainStep, plain_step
 from estimators.runtime.records import Layout
 from estimators.runtime.recovery import Recovery
 from estimators.runtime.row import EstimateRow, Row, StateRow
 from estimators.runtime.step import build_step
-from estimators.runtime.step_size import Compiler, StepSizeControl
+from estimators.runtime.step_size import StepSizeControl
 from estimators.sampling import missed_ticks
 from plant_configs.schema.errors import InputError
 
@@ -28,7 +29,7 @@ _TIME_RESOLUTION = 0.01  # of a period, that a time must have for periods to be 
 
 
 class Runner:
-    def __init__(self, method: Filter, compiler: Compiler | None = None) -> None:
+    def __init__(self, method: Filter, may_compile: bool = True) -> None:
         self.model = model = method.model
         self.layout = layout = Layout.of(model.plant)
         self.recovery = Recovery(model, layout)
@@ -39,12 +40,14 @@ class Runner:
         variances = noise_variances(model.plant)
         started = StateRow(layout.state, self.initial)
         started["started"] = 1
-        build = partial(build_step, method, layout, compiler is not None)
-        self.step_size = StepSizeControl(model, build, compiler)
+        build = partial(build_step, method, layout, may_compile)
+        self.step_size = StepSizeControl(model, build, may_compile)
         first_period = self._empty_sample(model.plant.period)
         self.step_size.drop_too_coarse(bytes(started), first_period, variances.tobytes())
         self._cheapest = self.step_size.kernel(self.step_size.integrators[0])
         self.set_noise(variances)
+        self.plain_step: PlainStep = self._plain_step_in_buffers
+        """`advance` by the cheapest integrator; it gives nothing if more than that is needed."""
 
     def set_noise(self, variances: Array) -> None:
         """Replace the plant file's `noise_variances`."""
@@ -52,13 +55,14 @@ class Runner:
 
     def advance(self, state: bytes, sample: bytes) -> tuple[bytes, bytes]:
         """The state after the sample, and the estimate."""
-        kernel = self._cheapest
+        return self.plain_step(state, sample) or self.advance_in_trouble(state, sample)
+
+    def prepare_for(self, steps: int) -> None:
+        """Say that so many steps are to come, which may make it worth compiling them."""
         with self.lock:
-            arguments, results, trouble = kernel.arguments, kernel.results, kernel.numbers[2]
-            arguments[0][:], arguments[1][:] = state, sample
-            if kernel.attempt() and trouble[0] <= 1 and not trouble[1]:
-                return results[0].tobytes(), results[1].tobytes()
-            return self._advance_in_trouble(state, sample)
+            self.step_size.prepare_for(steps)
+            if self._cheapest.program and self.plain_step == self._plain_step_in_buffers:
+                self.plain_step = plain_step(self._cheapest.program)
 
     def run(
         self,
@@ -83,7 +87,23 @@ class Runner:
         if count <= MAX_BRIDGED_PERIODS:
             yield from self._coast(state, count)
 
-    def _advance_in_trouble(self, state: bytes, sample: bytes) -> tuple[bytes, bytes]:
+    def advance_in_trouble(self, state: bytes, sample: bytes) -> tuple[bytes, bytes]:
+        with self.lock:
+            return self._advance_carefully(state, sample)
+
+    def _plain_step_in_buffers(
+        self, state: bytes, sample: bytes
+    ) -> tuple[bytes, bytes] | tuple[()]:
+        kernel = self._cheapest
+        with self.lock:
+            arguments, results, trouble = kernel.arguments, kernel.results, kernel.numbers[2]
+            arguments[0][:], arguments[1][:] = state, sample
+            kernel.run()
+            if trouble[0] <= 1 and not trouble[1]:
+                return results[0].tobytes(), results[1].tobytes()
+        return ()
+
+    def _advance_carefully(self, state: bytes, sample: bytes) -> tuple[bytes, bytes]:
         self._check_time(state, sample)
         missed = self._missed_ticks(state, sample)
         if missed > MAX_BRIDGED_PERIODS:

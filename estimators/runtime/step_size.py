@@ -5,66 +5,41 @@ the cheapest that is accurate enough.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
 from estimators.arrays import Array
 from estimators.model.equations import Model
-from estimators.model.integration import STIFF, has_fixed_step
+from estimators.model.integration import BDF, ROSENBROCK, integrators_for
 from estimators.progress import Progress, silently
-from estimators.runtime.kernel import Kernel
+from estimators.runtime.kernel import WORTH_COMPILING, Kernel
+from estimators.runtime.machine_code.program import Scanner
 
-INTEGRATORS = (1, 4, 16, 64, STIFF)
-"""Runge-Kutta steps per interval, and last an implicit solver."""
-WORTH_COMPILING = 100_000
-"""Calls. Both the time to compile and the time saved grow with a function's size."""
-_WORTH_LOADING = 3000
 _PYTHON_COST_IN_CALLS = 4  # with the Python around it, a call costs as much as several
+_USUAL_ROSENBROCK_STEPS = 30
 _HOPELESS_ERROR = 1e6  # times the tolerance
 _BLOCK = 4096  # rows between reports of progress
-_NATIVE_BLOCK = 32 * _BLOCK
+_COMPILED_BLOCK = 32 * _BLOCK
 _MOST_ROWS_IN_PYTHON = 64  # before machine code is tried again
 
 Advance = Callable[[bytes, bytes], tuple[bytes, bytes]]
 """(carry, row) -> carry, output"""
 
 
-class Native(Protocol):
-    """(carry, row, constant) -> carry, output, trouble; as machine code."""
-
-    function: ca.Function
-
-    def scan(
-        self,
-        finer: Sequence["Native"],
-        carry: Array,
-        rows: Array,
-        constant: bytes,
-        outputs: Array,
-        carries: Array | None,
-    ) -> int:
-        """Go through the rows, with `finer` integrators at need, up to one in trouble; how many."""
-
-
-Compiler = Callable[[ca.Function, bool], Native | None]
-"""The second argument says whether to compile a function that is not in the cache."""
-
-
 class StepSizeControl:
     """The last result of each function begins with its error, which is at most 1 if all is well."""
 
     def __init__(
-        self, model: Model, build: Callable[[int], ca.Function], compiler: Compiler | None = None
+        self, model: Model, build: Callable[[int], ca.Function], may_compile: bool = True
     ) -> None:
-        self.integrators: Sequence[int] = INTEGRATORS[:1] if has_fixed_step(model) else INTEGRATORS
-        self._build, self._compiler = build, compiler
+        self.integrators = integrators_for(model)
+        self.may_compile = may_compile
+        self._build = build
         self._kernels: dict[int, Kernel] = {}
-        self._natives: dict[int, Native] = {}
         self._calls: Counter[int] = Counter()
-        self._asked: set[tuple[int, bool]] = set()
+        self._scanner: Scanner | None = None
 
     def kernel(self, substeps: int) -> Kernel:
         if substeps not in self._kernels:
@@ -97,15 +72,14 @@ class StepSizeControl:
     def prepare_for(self, calls: int, substeps: int | None = None) -> None:
         """Count calls to an integrator, the first by default, and compile it once that pays."""
         substeps = self.integrators[0] if substeps is None else substeps
-        if self._compiler is None or substeps in self._natives or substeps == STIFF:
+        if not self.may_compile or substeps == BDF or self._calls[substeps] >= WORTH_COMPILING:
             return
-        self._calls[substeps] += calls
-        worth = self._calls[substeps] >= WORTH_COMPILING
-        if self._calls[substeps] >= _WORTH_LOADING and (substeps, worth) not in self._asked:
-            self._asked.add((substeps, worth))
-            if native := self._compiler(self.kernel(substeps).function, worth):
-                self._natives[substeps] = native
-                self.kernel(substeps).rebind(native.function)
+        # The steps of one call share their code, so it is run that many times.
+        runs_per_call = _USUAL_ROSENBROCK_STEPS if substeps == ROSENBROCK else substeps
+        self._calls[substeps] += calls * runs_per_call
+        if self._calls[substeps] >= WORTH_COMPILING:
+            self.kernel(substeps).compile()
+            self._scanner = self._scanner_of_leading_programs()
 
     def scan(
         self,
@@ -122,26 +96,28 @@ class StepSizeControl:
         rows, done, in_python = np.ascontiguousarray(rows, float), 0, 1
         while done < len(rows):
             stop = done + _BLOCK
-            if natives := self._leading_natives():
-                now, part = np.frombuffer(carry).copy(), slice(done, done + _NATIVE_BLOCK)
+            if self._scanner:
+                part = slice(done, done + _COMPILED_BLOCK)
                 kept = None if carries is None else carries[part]
-                went = natives[0].scan(natives[1:], now, rows[part], constant, outputs[part], kept)
+                went, carry = self._scanner(carry, rows[part], constant, outputs[part], kept)
                 # While row after row is in trouble, machine code is tried ever more rarely.
                 in_python = 1 if went else min(2 * in_python, _MOST_ROWS_IN_PYTHON)
-                carry, done = now.tobytes(), done + went
+                done += went
                 stop = done + in_python
-            carry = scan(advance, carry, rows, outputs, carries, slice(done, stop))
+            if done < len(rows):
+                carry = scan(advance, carry, rows, outputs, carries, slice(done, stop))
             done = min(stop, len(rows))
             progress(done / len(rows))
         return carry
 
-    def _leading_natives(self) -> list[Native]:
-        natives = []
+    def _scanner_of_leading_programs(self) -> Scanner | None:
+        programs = []
         for substeps in self.integrators:
-            if substeps not in self._natives:
+            kernel = self._kernels.get(substeps)
+            if kernel is None or kernel.program is None:
                 break
-            natives.append(self._natives[substeps])
-        return natives
+            programs.append(kernel.program)
+        return Scanner(programs) if programs else None
 
 
 def scan(

@@ -25,8 +25,10 @@ class WindowRunner:
         self._mhe, self._ekf, self._layout = mhe, ekf, ekf.layout
         self._state_width, self._slots = width(ekf.layout.state), mhe.horizon + 1
         self._no_readings = np.full(len(ekf.layout.sensors), np.nan).tobytes()
-        self._step_size = StepSizeControl(ekf.model, self._build_along_path)
-        self._step_size.integrators = ekf.step_size.integrators
+        self.step_size = StepSizeControl(
+            ekf.model, self._build_along_path, ekf.step_size.may_compile
+        )
+        self.step_size.integrators = ekf.step_size.integrators
         self.initial = self.with_empty_window(ekf.initial)
 
     def with_empty_window(self, state: bytes) -> bytes:
@@ -71,7 +73,7 @@ class WindowRunner:
 
         def evaluate(path: Array) -> AlongPath | None:
             slots[:, parts["mean"]] = path.reshape(-1, n)
-            kernel = None if late() else self._step_size.first_accurate(slots.tobytes())
+            kernel = None if late() else self.step_size.first_accurate(slots.tobytes())
             if kernel is None:
                 return None
             ends, Phi, Q, expected, H = map(np.frombuffer, kernel.results[:5])

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import struct
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from service.journal.format import influx_counter
 from service.live_rig import LiveRig
 
 LOSS_SHOWN_FOR = 10.0  # seconds at least, so that health does not flicker between two losses
+_FROM_A_DAMAGED_ROW = (ValueError, TypeError, IndexError, OverflowError, struct.error)
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +74,7 @@ class Cursor:
         self._journal_problem = ""
         lines = {}
         for tick in ticks:
-            with suppress(ValueError, TypeError, IndexError, OverflowError):  # a damaged row
+            with suppress(*_FROM_A_DAMAGED_ROW):
                 lines[tick.seq] = points(self.rig.name, tick)
         return Unsent(ticks[-1], lines, more=len(ticks) >= limit)
 

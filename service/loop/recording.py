@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 class Recorder:
     def __init__(self, plant: Plant, journal: Journal, speed: float) -> None:
-        self.estimator, self.speed = Estimator(plant), speed
+        self.estimator, self.speed = Estimator(plant, compile="never"), speed
         self._journal = journal
         self._state = self.estimator.initial_state()
         self._origin = self._state  # what the next tick's samples start from

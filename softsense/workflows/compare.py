@@ -9,7 +9,6 @@ from drivers.logs.units import canonical
 from estimators.comparison import RunScore, Standing, perturbed, score_run, standing
 from estimators.filters.kinds import KINDS
 from estimators.progress import Progress, silently
-from estimators.runtime.c_compiler import compile_function
 from estimators.runtime.estimator import Estimator
 from estimators.runtime.tables import EstimateTable
 from plant_configs.schema.errors import InputError, unknown
@@ -81,7 +80,7 @@ def _variants(plant: Plant, kinds: Sequence[str]) -> tuple[dict[str, Plant], lis
             variant = overridden(
                 plant, {"estimator.kind": kind, "estimator.stationary": kind != name}
             )
-            Estimator(variant)
+            Estimator(variant, compile="never")
             variants[name] = variant
         except InputError as error:
             if kinds:
@@ -100,7 +99,8 @@ class _Trials:
     def serve(self, tasks: Iterator[tuple[str, int]]) -> Iterator[dict[str, RunScore]]:
         """For each case and seed, the scores by kind."""
         estimators = {
-            kind: Estimator(variant, compile_function) for kind, variant in self.variants.items()
+            kind: Estimator(variant, compile="if it pays")
+            for kind, variant in self.variants.items()
         }
         temperatures = [
             name

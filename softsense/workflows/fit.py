@@ -8,7 +8,6 @@ from estimators.calibration.fit import Fitted, as_in_the_fit, fit_parameters
 from estimators.calibration.lack_of_fit import LackOfFit
 from estimators.calibration.least_squares import Method
 from estimators.progress import Progress, silently
-from estimators.runtime.c_compiler import compile_function
 from plant_configs.schema.errors import InputError, unknown
 from plant_configs.schema.tables import Plant
 from softsense.workflows.experiments import Experiment, LogSource, bind_all
@@ -68,9 +67,7 @@ def fit(
         )
     experiments = bind_all(plant, logs, hide, options)
     runs = [experiment.undelayed()[0] for experiment in experiments]
-    found = fit_parameters(
-        plant, runs, free, method, starts, keep_initial, compile_function, progress
-    )
+    found = fit_parameters(plant, runs, free, method, starts, keep_initial, progress)
     return Fit(
         plant=found.plant,
         method=found.method,

@@ -14,7 +14,6 @@ from estimators.arrays import Array
 from estimators.calibration.hidden_sensors import with_hidden_outputs
 from estimators.calibration.scores import Innovations, Score, innovations, score
 from estimators.progress import Progress, silently
-from estimators.runtime.c_compiler import compile_function
 from estimators.runtime.estimator import Estimator
 from estimators.runtime.records import Estimate, Layout
 from estimators.runtime.smoothing import smooth as smoothed
@@ -121,7 +120,7 @@ def replay(
                 as_run = {plant.fingerprint(): plant}
             runs = journal.fingerprints()
             if runs and runs <= as_run.keys():
-                estimators = {run: Estimator(as_run[run]) for run in runs}
+                estimators = {run: Estimator(as_run[run], compile="never") for run in runs}
                 times, rows = replay_as_run(journal, estimators, progress)
                 return Replay(plant, Layout.of(plant), rows, times, str(path))
     experiment = started_known(plant, bind(plant, log, hide, options), hide_after)
@@ -151,7 +150,7 @@ def replay_parts(
     """One run of the filter, as a Replay for each of the `parts` of the log in turn."""
     outline = experiment(slice(0))
     exposed, tested = with_hidden_outputs(plant, outline.hidden)
-    estimator = Estimator(exposed, compile_function)
+    estimator = Estimator(exposed, compile="if it pays")
     time = outline.log.seconds()
     if len(parts) > 1:  # or the estimator would take it for several short runs
         estimator.prepare_for(len(time))

@@ -7,7 +7,6 @@ from functools import cached_property
 from drivers.logs.log import LogOptions
 from estimators.calibration.tune import Run, Setting, tune_noise
 from estimators.progress import Progress, silently
-from estimators.runtime.c_compiler import compile_function
 from plant_configs.schema.tables import Plant
 from softsense.workflows.experiments import Experiment, LogSource, bind_all, started_known
 from softsense.workflows.replay import Replay, replay_experiment
@@ -49,6 +48,6 @@ def tune(
     bound = bind_all(plant, logs, reference, options)
     experiments = [started_known(plant, experiment, hide_after) for experiment in bound]
     runs = [Run(each.samples, each.hidden, *each.undelayed()) for each in experiments]
-    tuned, settings, verdict = tune_noise(plant, runs, trust_only, compile_function, progress)
+    tuned, settings, verdict = tune_noise(plant, runs, trust_only, progress)
     notes = [note for experiment in experiments for note in experiment.log.notes]
     return Tuning(tuned, settings, verdict, notes, experiments)

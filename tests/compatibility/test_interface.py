@@ -1,6 +1,7 @@
 """What programs rely on may grow, but never shrink or change.
 
 After adding to it, run `python -m tests.compatibility.test_interface` to record the additions.
+Each release has its own file of them, which is never written again.
 """
 
 import dataclasses
@@ -26,7 +27,7 @@ from service.supervisor import Supervisor
 from softsense.cli.app import app
 from tests.test_docs import SECTIONS
 
-SNAPSHOT = Path(__file__).with_name("interface.txt")
+UNRELEASED = Path(__file__).with_name("interface_2.txt")
 INSIDE_RESULTS = (
     *(Alarm, SensorReport, Value, Innovations, Score, ChannelReport, Column),
     *(Fitted, LackOfFit, Setting, Standing, Validation),
@@ -104,12 +105,18 @@ def interface():
     return {*python_api(), *flags(), *routes(), *keys}
 
 
+def all_recorded():
+    files = UNRELEASED.parent.glob("interface*.txt")
+    return {line for file in files for line in file.read_text().splitlines()}
+
+
 def test_nothing_has_gone_and_all_that_is_new_is_recorded():
-    recorded, present = set(SNAPSHOT.read_text().splitlines()), interface()
+    recorded, present = all_recorded(), interface()
     assert recorded - present == set(), "this breaks programs that users have written"
     assert present - recorded == set(), "see this file's docstring"
 
 
 if __name__ == "__main__":
-    lines = interface() | set(SNAPSHOT.read_text().splitlines())
-    SNAPSHOT.write_text("\n".join(sorted(lines)) + "\n")
+    additions = sorted(interface() - all_recorded())
+    with UNRELEASED.open("a") as file:
+        file.writelines(f"{line}\n" for line in additions)

@@ -45,7 +45,7 @@ def follow_the_page(folder):
     (folder / "readings").mkdir()
     (folder / "readings/temperature").write_text("20500\n")
     (folder / "readings/pwm").write_text("0\n")
-    return {"PYTHONPATH": str(source), "SOFTSENSE_CC": "none"}
+    return {"PYTHONPATH": str(source)}
 
 
 def test_the_driver_of_the_page_probes_runs_and_is_made_safe_after_a_kill(lab, tmp_path):

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 from estimators.model.equations import Model
-from estimators.model.integration import STIFF, flow
+from estimators.model.integration import BDF, flow
 from estimators.model.transition import DRIFT_PERIODS
 from softsense import Estimator, Sample, analyse, fit, load_plant, replay
 from tests.plants import driven, plant
@@ -183,6 +183,6 @@ def test_the_implicit_solver_says_when_its_end_cannot_be_trusted():
     """Lorenz's equations forget any tolerance within a hundred time units."""
     rates = {"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8*z/3"}
     states = {name: {"rate": rate, "initial": 1} for name, rate in rates.items()}
-    carry = flow(Model.of(plant(overrides={"states": states})), STIFF)
+    carry = flow(Model.of(plant(overrides={"states": states})), BDF)
     short, long = (float(carry([1, 1, 1], 0, dt, 0.1, 0, 1)[-1]) for dt in (1, 35))
     assert 0 < short < 1 < long

@@ -1,4 +1,4 @@
-"""The last integrator: CVODES (BDF), for stiff plants and long gaps.
+"""The last integrator: CVODES (BDF), for what is too large or too hard for Rosenbrock steps.
 
 It works on the unit interval, with time stretched by dt.
 """
@@ -10,6 +10,7 @@ import numpy as np
 
 from estimators.model.equations import Model
 from estimators.model.symbols import Symbol, function
+from estimators.model.tolerances import DIAGONAL_MARGIN, visible_error
 from estimators.model.triangles import fold_symbols, triangle_size, unfold_symbols
 
 _TOLERANCE = 1e-9
@@ -18,20 +19,14 @@ _TOLERANCE = 1e-9
 _LOOSER = 10
 _MAX_STEPS = 20_000
 _NOISE_FLOOR = 1e-12  # the absolute tolerance of Q, as a share of the variance
-# Raising the diagonal by more than the solver's error keeps a nearly singular Q semidefinite.
-_DIAGONAL_MARGIN = 1e-6
 # If each rate depends on more states than this, factorising the n²/2 equations of Q would take
 # seconds, so they are solved by iteration.
 _DENSE_ROW = 30
 _KRYLOV_DIMENSION = 30
 _ABSOLUTE_TOLERANCE = 1e-10  # of the smallest state's size
-# No better integrator follows, so only an error that shows beside the sd, or the state, counts.
-_VISIBLE_IN_SD, _VISIBLE_IN_SIZE = 1e-2, 1e-6
 
 
-def implicit_end(
-    model: Model, x: Symbol, u: Symbol, dt: Symbol, w: Symbol, looser: float = 1
-) -> Symbol:
+def bdf_end(model: Model, x: Symbol, u: Symbol, dt: Symbol, w: Symbol, looser: float = 1) -> Symbol:
     """x after dt."""
     X, U, W = model.dynamics.sx_in()
     span = ca.SX.sym("dt")
@@ -39,7 +34,7 @@ def implicit_end(
     return _cvodes(model, problem, looser)(x0=x, p=ca.vertcat(u, dt, w))["xf"]
 
 
-def implicit_flow(
+def bdf_flow(
     model: Model,
     x: Symbol,
     u: Symbol,
@@ -50,7 +45,7 @@ def implicit_flow(
 ) -> list[Symbol]:
     """The results of `integration.flow`, from its arguments."""
     w = ca.MX.sym("w", model.disturbance_count)
-    end = implicit_end(model, x, u, dt, w)
+    end = bdf_end(model, x, u, dt, w)
     results = [end, ca.jacobian(end, x), ca.jacobian(end, w)]
     end, Phi, G = ca.Function("disturbed", [x, u, dt, w], results)(x, u, dt, model.no_disturbance)
 
@@ -61,11 +56,10 @@ def implicit_flow(
         ) ** 0.5
         square = unit @ unit.T
         rough_end, Q = _lyapunov(model, x, u, dt, unit, intensity / square, noisy_share)
-        Q = (Q + _DIAGONAL_MARGIN * ca.diag(ca.diag(Q))) * square
+        Q = (Q + DIAGONAL_MARGIN * ca.diag(ca.diag(Q))) * square
     else:
-        rough_end, Q = implicit_end(model, x, u, dt, model.no_disturbance, _LOOSER), intensity
-    tolerance = ca.fmax(_VISIBLE_IN_SD * sd, _VISIBLE_IN_SIZE * (ca.fabs(x) + model.scale))
-    error = ca.norm_2((rough_end - end) / tolerance) / _LOOSER
+        rough_end, Q = bdf_end(model, x, u, dt, model.no_disturbance, _LOOSER), intensity
+    error = ca.norm_2((rough_end - end) / visible_error(model, x, sd)) / _LOOSER
     return [end, Phi, G, Q, error]
 
 
