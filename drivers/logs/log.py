@@ -18,6 +18,7 @@ Sheet = TypeVar("Sheet")
 MAX_BYTES = 4 * 2**30
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 1000
+MAX_CELLS = MAX_BYTES // 8  # of a table that is held in memory, as float64
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from drivers.logs.units import canonical, conversion
 from plant_configs.schema.errors import InputError, quoted
 
 _NAMES = re.compile(
-    r"(elapsed|unix|epoch|date|run|rel(ative)?)?time(stamp)?|elapsed|epoch|unix|date|xvalue"
+    r"(elapsed|unix|epoch|date|run|rel(ative)?)?time(stamp)?|elapsed|epoch|unix|date|xvalue|tout"
     r"|zeit|temps|tiempo|tempo|tijd|tid"
 )
 _GAP = 10  # times the usual step
