@@ -10,6 +10,7 @@ _CLASSES = {
     "modbus-rtu": "drivers.modbus.settings:ModbusRtu",
     "modbus-tcp": "drivers.modbus.settings:ModbusTcp",
     "serial-line": "drivers.serial_line.settings:SerialLine",
+    "push": "drivers.push:Push",
 }
 _REQUIRED_KEYS = ("driver", "timeout", "channels")
 

@@ -6,12 +6,14 @@ softsense demo --set devices.plc.channels.v1.writable=true \\
 python examples/hold_levels.py --levels 14 11
 """
 
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
-from rest_client import Rig, common_arguments
 from scipy.linalg import solve_continuous_are
+
+import softsense
 
 LEVELS = np.array([12.4, 12.7, 1.8, 1.4])  # cm, where the model is linearised
 PUMPS = np.array([3.0, 3.0])  # V
@@ -32,17 +34,20 @@ def design() -> NDArray[np.float64]:
 
 
 def main() -> None:
-    parser = common_arguments(__doc__, "quadruple_tank")
+    parser = ArgumentParser(description=__doc__, formatter_class=RawDescriptionHelpFormatter)
+    parser.add_argument("--url", default="http://127.0.0.1:8000")
+    parser.add_argument("--rig", default="quadruple_tank")
+    parser.add_argument("--ticks", type=int, help="stop after this many estimates")
     parser.add_argument("--levels", type=float, nargs=2, default=[14, 11], metavar="CM")
     arguments = parser.parse_args()
-    rig = Rig(arguments.url, arguments.rig)
+    rig = softsense.connect(arguments.url, rig=arguments.rig)
     gain = design()
     integral = np.zeros(2)
     target = np.concatenate([arguments.levels, LEVELS[2:]])
-    for estimate in islice(rig.estimates(), arguments.ticks):
-        if estimate["quality"] not in ("good", "degraded"):
+    for estimate in islice(rig.stream(skip=True), arguments.ticks):
+        if estimate.quality not in ("good", "degraded"):
             continue  # never steer by the model alone
-        levels = np.array([estimate["values"][f"h{i}"]["value"] for i in (1, 2, 3, 4)])
+        levels = np.array([estimate.values[f"h{i}"].value for i in (1, 2, 3, 4)])
         wanted = PUMPS - gain @ np.concatenate([levels - target, integral])
         pumps = wanted.clip(0, 10)
         integral += PERIOD * (levels - target)[:2] * (pumps == wanted)  # no wind-up
@@ -51,4 +56,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except softsense.ServiceError as error:
+        # Stopping is safe: the service writes the safe values once we have gone quiet.
+        raise SystemExit(error) from None

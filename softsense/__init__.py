@@ -20,6 +20,9 @@ _HOMES = {
     "service.loop.safe_values.make_safe_command": ("make_safe",),
     "simulator.bench": ("Bench",),
     "simulator.offline": ("simulate",),
+    "softsense.client.client": ("Client", "connect"),
+    "softsense.client.errors": ("NotConfirmed", "Refused", "ServiceError", "Unavailable"),
+    "softsense.client.results": ("LiveEstimate",),
     "softsense.workflows.compare": ("Comparison", "compare"),
     "softsense.workflows.files": ("save_plant",),
     "softsense.workflows.fit": ("Fit", "fit"),
@@ -33,6 +36,7 @@ _HOMES = {
 __all__ = [
     "Analysis",
     "Bench",
+    "Client",
     "Comparison",
     "Estimate",
     "Estimator",
@@ -40,18 +44,24 @@ __all__ = [
     "Fit",
     "Identification",
     "InputError",
+    "LiveEstimate",
     "Log",
     "LogOptions",
+    "NotConfirmed",
     "Placement",
     "Plant",
+    "Refused",
     "Replay",
     "Sample",
     "Service",
+    "ServiceError",
     "Settings",
     "Tuning",
+    "Unavailable",
     "analyse",
     "compare",
     "compiled",
+    "connect",
     "dashboard",
     "export",
     "fit",
@@ -82,6 +92,9 @@ if TYPE_CHECKING:
     from service.settings import Settings
     from simulator.bench import Bench
     from simulator.offline import simulate
+    from softsense.client.client import Client, connect
+    from softsense.client.errors import NotConfirmed, Refused, ServiceError, Unavailable
+    from softsense.client.results import LiveEstimate
     from softsense.reports.html import report
     from softsense.workflows.compare import Comparison, compare
     from softsense.workflows.files import save_plant

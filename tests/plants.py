@@ -56,3 +56,8 @@ def driven(A, W, sd=1, **settings):
     tables = {"states": states, "measurements": {"x0": {"noise": 0.1}}, "inputs": {}}
     tables["covariance.process"] = {"names": list(states), "matrix": np.asarray(W, float).tolist()}
     return plant(overrides=tables | {"estimator.gate": False} | settings)
+
+
+MIXER_CHANNELS = ("I1", "I2", "h2", "T2")
+PUSHED_MIXER = {"devices.daq": {"driver": "push", "channels": {n: {} for n in MIXER_CHANNELS}}}
+"""Overrides for the heater-mixer."""

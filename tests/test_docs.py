@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from drivers.modbus.settings import ModbusChannel, ModbusRtu, ModbusTcp
+from drivers.push import Push, PushChannel
 from drivers.serial_line.settings import LineChannel, SerialLine
 from plant_configs.schema import estimator_settings, scenario
 from plant_configs.schema import tables as schema
@@ -24,8 +25,8 @@ SECTIONS = {
     "A bias or trend": [schema.Disturbance],
     "Estimator": [estimator_settings.EstimatorSettings],
     "Covariance": [estimator_settings.Covariances, estimator_settings.Covariance],
-    "Devices": [ModbusRtu, ModbusTcp, SerialLine],
-    "Channels": [ModbusChannel, LineChannel],
+    "Devices": [ModbusRtu, ModbusTcp, SerialLine, Push],
+    "Channels": [ModbusChannel, LineChannel, PushChannel],
     "Simulation": [scenario.Scenario, scenario.Signal],
     "Events": [scenario.Event],
 }
@@ -36,8 +37,8 @@ def blocks(page):
 
 
 def as_case(page):
-    fits_models = page.name in ("calibration.md", "identification.md")
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if fits_models else [])
+    takes_long = page.name in ("calibration.md", "identification.md", "push.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if takes_long else [])
 
 
 @pytest.mark.parametrize("page", [as_case(page) for page in PAGES if blocks(page)])

@@ -111,6 +111,11 @@ class Device(Table):
         """If not, only a later reading can show that a write has arrived."""
         return True
 
+    @property
+    def sends_unasked(self) -> bool:
+        """Whether each value is a message of its own. None is then dropped for coming early."""
+        return False
+
     def with_absolute_paths(self) -> Self:
         """The same device for a program that starts in another folder."""
         return self

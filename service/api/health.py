@@ -7,6 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 from typing_extensions import TypedDict
 
+from drivers.push import is_all_pushed
 from estimators.runtime.records import QUALITIES, STATUSES
 from service.influx.writer import InfluxHealth, InfluxWriter
 from service.live_rig import LiveRig
@@ -67,6 +68,9 @@ def health(supervisor: Supervisor, writer: InfluxWriter | None) -> HealthReply:
 
 def _rig_health(rig: LiveRig) -> RigHealth:
     tick, report = rig.tick, rig.report
+    problems = report.problems
+    if rig.stale and is_all_pushed(rig.plant) and "journal" not in problems:
+        problems = {"samples": "no recent one has been pushed"}
     return {
         "quality": "stale" if rig.stale or not tick else tick.estimate.quality,
         "seq": rig.seq,
@@ -76,7 +80,7 @@ def _rig_health(rig: LiveRig) -> RigHealth:
         "resets": tick.estimate.resets if tick else 0,
         "clock_jumps": report.clock_jumps,
         "alarms": [alarm.message for alarm in tick.estimate.alarms] if tick else [],
-        "problems": report.problems,
+        "problems": problems,
         "journals_set_aside": list(report.set_aside),
     }
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import AsyncIterator
 from datetime import datetime
 from functools import partial
+from http import HTTPStatus
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Body, Depends, Header, HTTPException, Path, Query, Request, Response
@@ -12,6 +13,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 from pydantic_core import to_json
 
+from drivers.push import pushed_channels
 from plant_configs.schema.errors import unknown
 from service.api.admission import Lane, ReplyCutShort
 from service.api.chart import ChartReply, chart
@@ -38,6 +40,7 @@ from service.api.replies import (
 from service.journal.entries import Tick, wall_stamp
 from service.journal.errors import JournalError
 from service.live_rig import LiveRig
+from service.loop.messages import PushedSample
 from service.supervisor import Supervisor
 
 PAGE, MAX_PAGE = 1000, 10_000  # estimates in a reply: by default, and at most
@@ -64,6 +67,17 @@ class LabResult(BaseModel, extra="forbid"):
     value: Finite
     time: datetime | None = Field(
         None, description="When the sample was drawn: ISO 8601 or Unix time. By default, now"
+    )
+
+
+class SampleBody(BaseModel, extra="forbid"):
+    values: dict[str, Finite] = Field(
+        min_length=1,
+        description="Measurements and inputs by name. Leave out what was not read",
+        examples=[{"T": 21.3, "heater": 40}],
+    )
+    time: datetime | None = Field(
+        None, description="When they were read: ISO 8601 or Unix time. By default, now"
     )
 
 
@@ -201,7 +215,29 @@ def rig_routes(supervisor: Supervisor) -> tuple[APIRouter, APIRouter]:
         outcome = await asyncio.wrap_future(asked)
         return as_json(outcome.body, outcome.status)
 
+    @writes.post("/rigs/{rig}/samples", response_model=EstimateReply)
+    async def post_sample(rig: Rig, sample: SampleBody) -> Response:
+        """Readings of `push` channels. The reply is the first estimate that has used them."""
+        outcome = await asyncio.wrap_future(supervisor.ask(rig.name, "push", _pushed(rig, sample)))
+        if outcome.status != HTTPStatus.OK:
+            return as_json(outcome.body, outcome.status)
+        tick = outcome.body["tick"].unpacked(rig.layout)
+        return as_json(estimate_reply(rig.name, tick, age=time.time() - tick.unix_time))
+
     return reads, writes
+
+
+def _pushed(rig: LiveRig, sample: SampleBody) -> PushedSample:
+    channels = pushed_channels(rig.plant)
+    for name in sample.values:
+        if name not in channels:
+            raise HTTPException(422, f"values: {unknown('push channel', name, channels)}")
+    now = wall_stamp()
+    stamp = stamp_of(sample.time) if sample.time else now
+    if stamp < 0:
+        raise HTTPException(422, "time: is before 1970; give ISO 8601 or Unix time")
+    age = max(now - stamp, 0) / 1e9
+    return PushedSample(sample.values, stamp, sample.time is not None, time.monotonic() - age)
 
 
 def _check_write(rig: LiveRig, name: str, value: float) -> None:

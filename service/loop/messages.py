@@ -8,7 +8,7 @@ from service.journal.entries import PackedTick
 from service.settings import Settings
 
 LOG_FORMAT = "%(asctime)s %(levelname)s %(message)s"
-Action = Literal["write", "measure", "abandon_journal"]
+Action = Literal["write", "measure", "push", "abandon_journal"]
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,18 @@ class Command:
     argument: Any
     expires: float
     """On the monotonic clock. A command that has waited this long is not carried out."""
+
+
+@dataclass(frozen=True)
+class PushedSample:
+    """The argument of a `push`."""
+
+    values: dict[str, float]
+    stamp: int
+    has_own_time: bool
+    """If not, `stamp` is when it arrived."""
+    taken: float
+    """The same moment on the monotonic clock, but never later than its arrival."""
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """One poll of all of a rig's devices, and what it means to the filter."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
+from typing import Self
 
 from drivers.interface import Driver, Reading
+from drivers.push import Push, pushed_channels
 from drivers.wiring import Wiring
 from estimators.runtime.records import Sample
 from plant_configs.schema.tables import Plant
@@ -15,7 +17,7 @@ OPEN_AFTER = 10
 _POLL_SHARE = 0.8  # of the interval is waited for slow wires; the rest is for filter and journal
 
 _LATE = Reading("unread", problem="its bus did not finish in time; lengthen `period` if this lasts")
-_NOT_POLLED = Reading("unread")  # it has no channel, or a period of its own that is not over
+_NOT_PUSHED = Reading("unread", problem="no value was pushed for it")
 
 
 @dataclass
@@ -25,6 +27,21 @@ class Poll:
     failed: set[str] = field(default_factory=set)
     problems: dict[str, str] = field(default_factory=dict)
     """What is wrong with which channel."""
+
+    @classmethod
+    def of(cls, plant: Plant, readings: Mapping[str, Reading]) -> Self:
+        """A quantity that is not among the `readings` was not due."""
+        poll = cls()
+        for name, reading in readings.items():
+            is_input = name in plant.inputs
+            if reading.value is not None:
+                (poll.inputs if is_input else poll.measurements)[name] = reading.value
+                continue
+            if is_input or reading.status == "failed":
+                poll.failed.add(name)
+            if reading.problem:
+                poll.problems[name] = reading.problem
+        return poll
 
     def as_sample(self, time: float) -> Sample:
         return Sample(time, self.inputs, self.measurements, self.failed)
@@ -38,42 +55,40 @@ class Poller:
         self._longest_wait = _POLL_SHARE * interval
         self._driver_of: dict[str, Driver] = {}  # by channel
         self._wires: dict[Hashable, list[Driver]] = {}
+        self._pushed = pushed_channels(plant)
+        self._unasked: set[str] = set()  # channels whose values come when their sender likes
         for device in plant.devices.values():
+            if device.sends_unasked:
+                self._unasked.update(device.channels)
+            if isinstance(device, Push):
+                continue
             driver = wiring.driver(device)
             self._wires.setdefault(device.wire, []).append(driver)
             self._driver_of |= dict.fromkeys(device.channels, driver)
-        self._pool = ThreadPoolExecutor(len(self._wires))
+        self._pool = ThreadPoolExecutor(len(self._wires) or 1)
         self._reads: dict[Hashable, Future[dict[str, Reading]]] = {}  # the latest of each wire
         self._missing_in_a_row: Counter[str] = Counter()
         self._due: dict[str, float] = {}  # in plant time, for sensors with their own period
 
-    def poll(self, time: float) -> Poll:
+    def poll(self, time: float, pushed: Mapping[str, Reading]) -> Poll:
         """`time` is plant time. A slow sensor is read at the tick that is nearest to its turn."""
         due_by = time + self._plant.period / 2
         not_due = {name for name, due in self._due.items() if due > due_by}
-        needed = {driver for name, driver in self._driver_of.items() if name not in not_due}
-        readings = self._read(needed)
+        wanted = (self._plant.channels.keys() - not_due) | self._unasked
+        needed = {driver for name, driver in self._driver_of.items() if name in wanted}
+        came = self._read(needed) | dict(pushed)
 
-        poll = Poll()
-        for name in (*self._plant.inputs, *self._plant.measurements):
-            if name in not_due or name not in self._driver_of:
-                reading = _NOT_POLLED
-            else:
-                reading = readings.get(name, _LATE)
-            self._count_missing_codes(name, reading)
-            is_input = name in self._plant.inputs
-            if reading.value is None:
-                probe_is_open = self._missing_in_a_row[name] >= OPEN_AFTER
-                input_is_unread = is_input and reading is not _NOT_POLLED
-                if reading.status == "failed" or probe_is_open or input_is_unread:
-                    poll.failed.add(name)
-                if reading.problem:
-                    poll.problems[name] = reading.problem
-            elif is_input:
-                poll.inputs[name] = reading.value
-            else:
-                poll.measurements[name] = reading.value
-                self._schedule(name, time, due_by)
+        readings = {}
+        for name in self._plant.channels:
+            reading = came.get(name, _NOT_PUSHED if name in self._pushed else _LATE)
+            came_early = name in self._unasked and reading.status != "unread"
+            if name not in not_due or came_early:
+                readings[name] = reading
+                self._count_missing_codes(name, reading)
+        poll = Poll.of(self._plant, readings)
+        poll.failed.update(n for n, codes in self._missing_in_a_row.items() if codes >= OPEN_AFTER)
+        for name in poll.measurements:
+            self._schedule(name, time, due_by)
         return poll
 
     def close(self) -> None:
@@ -90,7 +105,8 @@ class Poller:
         period = self._plant.measurements[sensor].period
         if period:
             on_grid = self._due.get(sensor, time) + period
-            self._due[sensor] = on_grid if on_grid > due_by else time + period
+            keeps_to_grid = on_grid > due_by and sensor not in self._unasked
+            self._due[sensor] = on_grid if keeps_to_grid else time + period
 
     def _read(self, needed: set[Driver]) -> dict[str, Reading]:
         if len(self._wires) == 1:

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from estimators.runtime.estimator import Estimator
 from estimators.runtime.records import Estimate, FilterState, Sample
@@ -31,25 +32,40 @@ class Recorder:
     def plant_time(self, monotonic: float) -> float:
         return (monotonic - self._time_zero) * self.speed
 
-    def resume(self, reader: JournalReader) -> None:
+    @property
+    def filter_time(self) -> float | None:
+        """The plant time of the last sample or lab result."""
+        return self._state.time
+
+    def set_clock(self, plant_time: float, at: float) -> None:
+        """`at` is on the monotonic clock."""
+        self._time_zero = at - plant_time / self.speed
+
+    def resume(self, reader: JournalReader) -> Tick | None:
         """Go on from the journal's last tick: with its clock, and its state if the model is too."""
         stored = last_stored(reader, self.estimator)
         if stored is None:
-            return
+            return None
         tick, state = stored
         rig = self.estimator.plant.name
         away = max(time.time() - tick.unix_time, 0)
-        self._time_zero = time.monotonic() - away - tick.estimate.time / self.speed
+        self.set_clock(tick.estimate.time, at=time.monotonic() - away)
         if state is None:
             log.warning("%s: the model has changed, so the filter starts afresh", rig)
         else:
             # A lab result may have taken the state beyond its tick, and time must not run back.
             state_time = state.time or 0
             self._time_zero = min(self._time_zero, time.monotonic() - state_time / self.speed)
-            now = max(self.plant_time(time.monotonic()), state_time)
-            self.revise(self.estimator.resume(state, now))
+            self.revise(state)
             log.info("%s: resumed after seq %d, %.1f s away", rig, tick.seq, away)
-        self._journal.add_event("restart", away=away, resumed=state is not None)
+        with suppress(JournalError):  # the first tick reports it
+            self._journal.add_event("restart", away=away, resumed=state is not None)
+        return tick
+
+    def cross_outage(self, until: float) -> None:
+        """Take a resumed filter through the plant time in which nothing was seen."""
+        if self._state.time is not None:
+            self.revise(self.estimator.resume(self._state, max(until, self._state.time)))
 
     def revise(self, state: FilterState) -> None:
         """Go on from this state, which has all samples so far in it."""

@@ -1,4 +1,7 @@
-"""One rig at its fixed rate: poll, step, commit, report. Between ticks it takes commands."""
+"""One rig at its fixed rate: poll, step, commit, report. Between ticks it takes commands.
+
+A rig whose readings are all pushed has no rate of its own, and ticks once for each sample.
+"""
 
 import logging
 import math
@@ -9,6 +12,7 @@ from dataclasses import replace
 from http import HTTPStatus
 from queue import Empty
 
+from drivers.push import is_all_pushed
 from drivers.wiring import Wiring
 from estimators.runtime.records import Sample
 from plant_configs.schema.tables import Plant
@@ -20,8 +24,9 @@ from service.loop.controller_writes import ControllerWrites
 from service.loop.housekeeping import Housekeeping
 from service.loop.lab_results import LabResults
 from service.loop.mailbox import Mailbox
-from service.loop.messages import Command, Outcome, Refused, Report, Start
-from service.loop.polling import Poller
+from service.loop.messages import Command, Outcome, PushedSample, Refused, Report, Start
+from service.loop.polling import Poll, Poller
+from service.loop.pushed_samples import PushedSamples
 from service.loop.recording import Recorder
 from service.loop.watchdog import HUNG_AFTER, Watchdog
 
@@ -55,6 +60,8 @@ class RigLoop:
         self._recorder = Recorder(plant, self._journal, start.settings.speed)
         self._poller = Poller(plant, wiring, self._interval)
         self._lab = LabResults(self._recorder, self._journal, send)
+        self._pushed = PushedSamples(self._recorder, send)
+        self._all_pushed = is_all_pushed(plant)
         self._report = Report(plant.name)
         self._skipped = 0  # since the last stored tick
         self._clock_offset = time.time() - time.monotonic()
@@ -73,13 +80,18 @@ class RigLoop:
         reader = JournalReader(self._journal.path, self._recorder.abandon_journal)
         try:
             self._journal.open()
-            self._recorder.resume(reader)
+            last_tick = self._recorder.resume(reader)
         except (JournalError, OSError) as error:
             log.error("%s: journal: %s", self._name, error)
+            return
+        if last_tick and self._all_pushed:  # only the next sample will tell how long the gap is
+            self._pushed.go_on_from(last_tick)
+        elif last_tick:
+            self._recorder.cross_outage(until=self._recorder.plant_time(time.monotonic()))
 
     def _tick_until_stopped(self) -> None:
         """Deadlines are absolute, so that lateness does not add up. An overrun skips ticks."""
-        deadline = time.monotonic()
+        deadline = math.inf if self._all_pushed else time.monotonic()
         while not self._mailbox.stopping:
             self._watchdog.feed()
             command = self._next_command(until=min(deadline, self._housekeeping.due))
@@ -94,23 +106,36 @@ class RigLoop:
                 skipped = int(lateness / self._interval)
                 deadline += (skipped + 1) * self._interval
                 self._tick(skipped)
-                self._watchdog.feed()
-                self._watchdog.allowance = self._longest_round
             if time.monotonic() >= self._housekeeping.due:
                 self._housekeeping.run(self._mailbox.counters)
 
     def _tick(self, skipped: int) -> None:
         self._skipped += skipped
+        self._report = replace(self._report, skipped=self._report.skipped + skipped)
         began = time.monotonic()
-        poll = self._poller.poll(self._recorder.plant_time(began))
+        poll = self._poller.poll(self._recorder.plant_time(began), self._pushed.readings)
         polled, polled_stamp = time.monotonic(), wall_stamp()
 
         # The readings count as taken in the middle of the poll.
         taken = (began + polled) / 2
         microseconds_ago = int((polled - began) / 2 * 1e6)
         stamp = polled_stamp - microseconds_ago * NS_PER_MICROSECOND
-        solver_deadline = polled + _SOLVER_SHARE * self._interval
-        sample = poll.as_sample(self._recorder.plant_time(taken))
+        self._step(poll, self._recorder.plant_time(taken), stamp, taken, began)
+
+    def _take_sample(self, command: Command) -> None:
+        if not self._all_pushed:
+            self._pushed.keep_for_next_tick(command)
+            return
+        began = time.monotonic()
+        sample: PushedSample = command.argument
+        plant_time = self._pushed.take_as_tick(command)
+        poll = self._poller.poll(plant_time, self._pushed.readings)
+        self._step(poll, plant_time, sample.stamp, sample.taken, began)
+
+    def _step(self, poll: Poll, plant_time: float, stamp: int, taken: float, began: float) -> None:
+        """`taken` is for the readings and `began` for the tick, both on the monotonic clock."""
+        solver_deadline = time.monotonic() + _SOLVER_SHARE * self._interval
+        sample = poll.as_sample(plant_time)
         estimate = self._recorder.step(sample, late=lambda: time.monotonic() > solver_deadline)
 
         report, problems = self._report, poll.problems
@@ -120,16 +145,18 @@ class RigLoop:
             self._skipped = 0
         else:
             problems["journal"] = self._recorder.problem
-        jumped = self._clock_jumped(offset=polled_stamp / 1e9 - polled)
+        jumped = self._clock_jumped(offset=time.time() - time.monotonic())
         self._report = replace(
             report,
-            skipped=report.skipped + skipped,
             clock_jumps=report.clock_jumps + (1 if jumped else 0),
             problems=problems | self._writes.problems,
             set_aside=tuple(self._journal.set_aside),
         )
         self._send(self._report)
+        self._pushed.answer(tick)
         self._log(problems | {alarm.message: "alarm" for alarm in estimate.alarms})
+        self._watchdog.feed()
+        self._watchdog.allowance = self._longest_round
 
     def _next_command(self, until: float) -> Command | None:
         wait = 0 if self._lab.jobs else max(until - time.monotonic(), 0)
@@ -150,7 +177,12 @@ class RigLoop:
                 self._journal.add_event(kind, **detail)
 
     def _carry_out(self, command: Command) -> None:
-        if time.monotonic() > command.expires:
+        if command.action == "push":  # it does not expire, as it says when it was taken
+            try:
+                self._take_sample(command)
+            except Refused as refused:
+                self._send(refused.outcome(command.id))
+        elif time.monotonic() > command.expires:
             refusal = Refused(
                 HTTPStatus.SERVICE_UNAVAILABLE, "the loop was too busy, and did nothing"
             )
