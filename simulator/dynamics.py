@@ -30,7 +30,9 @@ class Dynamics:
         self.names = list(dict.fromkeys([*true.motions, *true.parameters, *true.inputs]))
         vector, symbols = named_symbols(self.names)
         wanted = {name: Output(equals=expression) for name, expression in self.truth.items()}
-        motions, readings, truth = equations(true.changed(outputs=wanted), symbols)
+        motions, readings, truth, switched = equations(true.changed(outputs=wanted), symbols)
+        if switched:
+            motions = switched.smoothed
         self._observe = Kernel(function("observe", [vector], [readings, truth]))
         self._motion = Kernel(function("motion", [vector], [motions]))
 

@@ -11,6 +11,7 @@ from estimators.model.noise import correlation
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.estimator_settings import Covariance
 from plant_configs.schema.scenario import Signal
+from plant_configs.schema.tables import Measurement
 from simulator.dynamics import Dynamics
 from simulator.white_noise import draw
 
@@ -86,7 +87,8 @@ class TruePlant:
         """Each with fresh noise."""
         clean = self._dynamics.observe(self._vector)[0]
         noisy = clean + self._sensor_noise @ self._sensing.standard_normal(len(clean))
-        return dict(zip(self.plant.measurements, noisy.tolist(), strict=True))
+        sensors = zip(self.plant.measurements.items(), noisy.tolist(), strict=True)
+        return {name: _as_shown(sensor, reading) for (name, sensor), reading in sensors}
 
     def truth(self) -> dict[str, float]:
         """Of everything that an estimate publishes."""
@@ -127,6 +129,14 @@ class TruePlant:
         hold = self._signals.uniform(signal.hold[0], signal.hold[1])
         periods = max(round(hold / self.plant.period), 1)
         self._switches[name] = self.time + periods * self.plant.period
+
+
+def _as_shown(sensor: Measurement, reading: float) -> float:
+    """One that wraps counts from its `min`, or else reads to either side of zero."""
+    if sensor.wrap is None:
+        return reading
+    lowest = -sensor.wrap / 2 if sensor.min is None else sensor.min
+    return lowest + (reading - lowest) % sensor.wrap
 
 
 def _noise_factor(block: Covariance | None, sd: dict[str, float]) -> Array:

@@ -9,15 +9,17 @@ import pytest
 from drivers.modbus.settings import ModbusChannel, ModbusRtu, ModbusTcp
 from drivers.push import Push, PushChannel
 from drivers.serial_line.settings import LineChannel, SerialLine
-from plant_configs.schema import estimator_settings, scenario
+from plant_configs.schema import estimator_settings, lookup_tables, scenario
 from plant_configs.schema import tables as schema
 from tests.processes import ENVIRONMENT, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SECTIONS = {
+    "Expressions": [],
     "Top level": [schema.Plant],
     "Parameters": [schema.Parameter],
     "Inputs": [schema.Input],
+    "Tables": [lookup_tables.Lookup],
     "States": [schema.State],
     "Measurements": [schema.Measurement],
     "Outputs": [schema.Output],

@@ -16,6 +16,7 @@ import numpy as np
 from estimators.arrays import Array, Mask
 from estimators.calibration.noise_settings import NoiseModel
 from estimators.calibration.search import Evaluation, minimise
+from estimators.model.angles import shortest
 from estimators.progress import Progress
 from estimators.runtime.over_runs import FilterOverRuns
 from estimators.runtime.tables import EstimateTable, split_samples
@@ -42,6 +43,7 @@ class Reference:
     values: Array
     """One for each sample, NaN for none."""
     noise: float
+    wrap: float | None = None
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Likelihood:
             innovation, sd = (estimates.part(name) for name in ("innovation", "innovation_sd"))
             errors.append((innovation[::stride].ravel(), sd[::stride].ravel(), weight * stride))
             for name, reference in run.references.items():
-                error = reference.values - estimates.value(name)
+                error = shortest(reference.values - estimates.value(name), reference.wrap)
                 variance = estimates.sd(name) ** 2 + reference.noise**2
                 total += np.nansum(error**2 / variance + np.log(variance)) / 2
                 errors.append((error[::stride], np.sqrt(variance[::stride]), stride))

@@ -20,6 +20,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.calibration.fitting_data import FittingData
+from estimators.model.angles import shortest_by_row, wraps
 from estimators.model.equations import Model
 from estimators.model.integration import flow
 from estimators.model.symbols import Symbol
@@ -112,7 +113,7 @@ class Predictor:
         identity, zeros = ca.DM.eye(n)[self._constants, :], ca.DM(len(self._constants), 1)
 
         sd, no_noise = _SD_SHARE * model.typical_change, (ca.DM(n, n), 1)
-        integrate = flow(model, steps)
+        integrate = flow(model, steps, exact_slopes=True)
         x, Phi, *_, error = integrate(carried["x"], row["u_before"], row["dt"], sd, *no_noise)
         S = Phi[moving, :] @ self._all_rows(carried["S"], identity)
         if not model.plant.estimator.linearises:  # a bound holds a state, as in the simulator
@@ -122,7 +123,7 @@ class Predictor:
             x = ca.fmin(ca.fmax(x, low), high)
 
         predicted, H = model.measure(x, row["u"])
-        e = row["y"] - predicted
+        e = shortest_by_row(row["y"] - predicted, wraps(model.plant))
         HS = H @ self._all_rows(S, identity)
         weighted = ca.horzcat(-HS, e) * ca.repmat(row["weights"], 1, n + 1)
 

@@ -21,9 +21,11 @@ class SensorNoise:
     rounding_sd: float
 
 
-def sensor_noise(runs: Sequence[Array]) -> SensorNoise | None:
+def sensor_noise(runs: Sequence[Array], wrap: float | None = None) -> SensorNoise | None:
     """None if the readings are too few, or never change."""
     series = [run[np.isfinite(run)] for run in runs]
+    if wrap:
+        series = [np.unwrap(each, period=wrap) for each in series]
     steps = abs(np.concatenate([np.diff(each) for each in series]))
     second = np.concatenate([np.diff(each, 2) for each in series])
     if len(second) < _FEWEST_DIFFERENCES or not steps.any():

@@ -110,7 +110,9 @@ def _measured_noise(plant: Plant, runs: Sequence[Run]) -> dict[str, SensorNoise]
         _, _, readings = split_samples(plant, run.logged)
         for name, column in zip(plant.measurements, readings.T, strict=True):
             series[name].append(run.hidden.get(name, column))
-    found = {name: sensor_noise(each) for name, each in series.items()}
+    found = {
+        name: sensor_noise(each, plant.measurements[name].wrap) for name, each in series.items()
+    }
     return {name: noise for name, noise in found.items() if noise}
 
 
@@ -120,5 +122,6 @@ def _tuning_data(plant: Plant, run: Run, published_as: dict[str, str]) -> Tuning
         values = np.full(len(run.samples), np.nan)
         values[run.is_logged] = np.where(np.isfinite(logged), logged, np.nan)
         sensor = plant.measurements.get(name)
-        references[published_as[name]] = Reference(values, sensor.noise if sensor else 0.0)
+        noise, wrap = (sensor.noise, sensor.wrap) if sensor else (0.0, None)
+        references[published_as[name]] = Reference(values, noise, wrap)
     return TuningData(run.samples.copy(), references)  # spikes will be emptied in the copy

@@ -12,6 +12,7 @@ import numpy as np
 from estimators.filters.plausibility import SensorLimits
 from estimators.filters.sensor_faults import check_freezing, check_leap
 from estimators.filters.sensor_memory import SensorMemory, Trust
+from estimators.model.angles import shortest
 from estimators.model.symbols import Symbol, all_of, any_of, not_
 from plant_configs.schema.tables import Measurement, Plant
 
@@ -72,8 +73,9 @@ def judge(
     reading, expected, trust = observation.reading, observation.expected, memory.trust
     missing = not_(any_of(reading < 1, reading > 0))  # NaN; CasADi folds x != x to false
     present = ca.fabs(reading) < _LARGEST_READING
-    change = ca.if_else(present, reading - memory.last_reading, 0)
-    innovation, innovation_sd = reading - expected, ca.sqrt(observation.innovation_variance)
+    change = ca.if_else(present, shortest(reading - memory.last_reading, sensor.wrap), 0)
+    innovation = shortest(reading - expected, sensor.wrap)
+    innovation_sd = ca.sqrt(observation.innovation_variance)
 
     # Is the sensor working?
     freezing = check_freezing(sensor, memory, present, change)

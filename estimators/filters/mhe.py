@@ -25,6 +25,7 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.filters.bounds import project
 from estimators.filters.ekf import Ekf
+from estimators.model.angles import shortest, wraps
 from estimators.model.equations import Model
 from estimators.model.noise import Noise
 
@@ -84,6 +85,7 @@ class Mhe(Ekf):
         super().__init__(model)
         self.horizon = model.plant.estimator.horizon
         self._invert_triangle = dtrtri
+        self._wraps = {j: wrap for j, wrap in enumerate(wraps(model.plant)) if wrap}
         self._bounds = [np.tile(bound, self.horizon + 1) for bound in model.bounds]
         self._R = np.kron(np.eye(self.horizon), Noise.of(model.plant).measurement.full())
 
@@ -103,6 +105,9 @@ class Mhe(Ekf):
             defect = np.concatenate([arrival, along.ends]) - path
             transition, _ = self._invert_triangle(constraints, lower=True, unitdiag=True)
             residual = window.readings - along.expected
+            for j, wrap in self._wraps.items():
+                of_sensor = slice(j, None, len(self.model.plant.measurements))
+                residual[of_sensor] = shortest(residual[of_sensor], wrap)
             return _Linearised(path, defect, transition, Q, residual[fused], along.H[fused])
 
         R, iterations = self._R[fused][:, fused], self.model.plant.estimator.iterations

@@ -18,6 +18,8 @@ _JUMP_IN_INITIAL_SD = 3
 _FIRST_JUMP_IN_NOISE_SD = 1000
 _UNGUESSED = 1e6
 
+_MOST_TURNS = 1000  # of a sensor that wraps; modulo a turn, an error code would pass for an angle
+
 _INPUT_IN_SIZES = 100  # on a side that has no limit
 _LARGEST_INPUT = 1e30  # instruments report an overflow as about 1e38
 _ROUNDING = 1e-6  # of a limit, after scaling or a passage through float32
@@ -57,9 +59,12 @@ def measuring_range(plant: Plant, name: str) -> tuple[float, float]:
     """A sensor's `min` and `max`, less the ends themselves, where it may be saturated.
 
     An end stays in if the state that the sensor names cannot pass it either, as in an empty tank.
+    A sensor that wraps does not saturate.
     """
     sensor: Measurement = plant.measurements[name]
     low, high = sensor.bounds
+    if sensor.wrap:
+        return max(low, -_MOST_TURNS * sensor.wrap), min(high, _MOST_TURNS * sensor.wrap)
     if sensor.manual:
         return low, high
     state = plant.estimated.get(name) if sensor.equals is None else None

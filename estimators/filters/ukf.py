@@ -15,12 +15,14 @@ straight line, Lefebvre, Bruyninckx and De Schutter, IEEE Trans. Automatic Contr
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import casadi as ca
 
 from estimators.filters.covariance import inverse_and_likelihood, joseph_form
 from estimators.filters.interface import Correction, Gate, Gaussian
+from estimators.model.angles import shortest_by_row, wraps
 from estimators.model.equations import Model
 from estimators.model.symbols import Symbol, function
 from estimators.model.transition import Transition
@@ -45,9 +47,8 @@ class Ukf:
     def correct(self, prior: Gaussian, u: Symbol, R: Symbol, gate: Gate) -> Correction:
         x, P = prior
         if self.model.plant.measurements:
-            h = self.model.measure.slice("h", [0, 1], [0])
             L, L_inverse = self._cholesky(P)
-            expected, slope, missed = _unscented_transform(lambda points: h(points, u), x, L)
+            expected, slope, missed = _unscented_transform(partial(self._readings, u=u), x, L)
             H, R = slope @ L_inverse, R + missed
         else:
             expected, H = self.model.measure(x, u)
@@ -60,6 +61,15 @@ class Ukf:
         x = x + K @ innovation.value
         P = joseph_form(P, PHt, H, R, K)
         return Correction(Gaussian(x, P), log_likelihood)
+
+    def _readings(self, points: Symbol, u: Symbol) -> Symbol:
+        """At each point. An angle is given on the turn that is nearest to the first point's."""
+        readings = self.model.measure.slice("h", [0, 1], [0])(points, u)
+        turns = wraps(self.model.plant)
+        if not any(turns):
+            return readings
+        centre = ca.repmat(readings[:, 0], 1, points.shape[1])
+        return centre + shortest_by_row(readings - centre, turns)
 
 
 class _Transformed(NamedTuple):

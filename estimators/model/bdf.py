@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from estimators.model.equations import Model
+from estimators.model.equations import Model, jacobian
 from estimators.model.symbols import Symbol, function
 from estimators.model.tolerances import DIAGONAL_MARGIN, visible_error
 from estimators.model.triangles import fold_symbols, triangle_size, unfold_symbols
@@ -73,7 +73,7 @@ def _lyapunov(
     n = model.order
     X, U, _ = model.dynamics.sx_in()
     f = model.dynamics(X, U, model.no_disturbance)
-    slope = function("slope", [X, U], [ca.densify(f), ca.jacobian(f, X)])
+    slope = function("slope", [X, U], [ca.densify(f), jacobian(model.plant, f, X)])
 
     pattern = W.sparsity()
     held = [u, dt, unit, ca.vec(W.nz[:]), noisy_share]

@@ -3,6 +3,8 @@
 An integrator is named by `substeps`: so many Runge-Kutta steps, or one of IMPLICIT.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import casadi as ca
@@ -13,11 +15,16 @@ from estimators.model.equations import Model
 from estimators.model.noise_integral import over_one_step, over_several_steps
 from estimators.model.runge_kutta import Step, fixed_step, runge_kutta_step
 from estimators.model.symbols import Symbol
+from estimators.model.time_stepping import switched_step
 from estimators.model.tolerances import COVARIANCE_TOLERANCE, NEGLIGIBLE_SD
 
 ROSENBROCK, BDF = IMPLICIT = (-1, 0)
 """In place of a number of Runge-Kutta steps: the solvers that choose their own."""
+_RUNGE_KUTTA_STEPS = (1, 4, 16, 64)
 _MOST_SCALAR_PRODUCTS = 5000  # beyond about this, a product of Jacobians is quicker as a loop
+
+_Method = Callable[[Symbol, Symbol, Symbol, Symbol], Step]
+"""(x, u, the step's length, sd) -> one step"""
 
 
 class _Solution(NamedTuple):
@@ -37,10 +44,15 @@ def integrators_for(model: Model) -> list[int]:
     """From the cheapest to the last resort."""
     if has_fixed_step(model):
         return [1]
-    return [1, 4, 16, 64, ROSENBROCK, BDF] if stiff.suits(model) else [1, 4, 16, 64, BDF]
+    return [*_RUNGE_KUTTA_STEPS, *(IMPLICIT if stiff.suits(model) else [BDF])]
 
 
-def flow(model: Model, substeps: int, noise_pattern: ca.Sparsity | None = None) -> ca.Function:
+def flow(
+    model: Model,
+    substeps: int,
+    noise_pattern: ca.Sparsity | None = None,
+    exact_slopes: bool = False,
+) -> ca.Function:
     """(x, u, dt, sd, W, noisy_share) -> x after dt, Phi, G, Q, error.
 
     Phi and G are the Jacobians by x and by the disturbances. Q is the covariance that white noise
@@ -48,6 +60,7 @@ def flow(model: Model, substeps: int, noise_pattern: ca.Sparsity | None = None) 
     implicit solvers stop it on time; the others spread it over the interval.
 
     The error is at most 1 if all is well. `sd`, that of x, sets how much can matter.
+    `switched_step` says what `exact_slopes` are.
     """
     n = model.order
     x, u, dt, sd = _arguments(model)
@@ -56,14 +69,16 @@ def flow(model: Model, substeps: int, noise_pattern: ca.Sparsity | None = None) 
     arguments = [x, u, dt, sd, W, noisy_share]
     if substeps in IMPLICIT:
         solve = stiff.stiff_flow if substeps == ROSENBROCK else bdf_flow
-        return ca.Function("flow", arguments, solve(model, *arguments))
+        return ca.Function("flow", arguments, solve(model.smoothed(), *arguments))
 
     h = dt / substeps
     W_per_step = mean_intensity(W, noisy_share) * h
+    method = _explicit_method(model, substeps, exact_slopes)
     if substeps == 1:
-        end, Phi, G, Q, error, Q_error = _in_one_step(model, x, u, h, sd, W_per_step)
+        solution = _in_one_step(model, method, x, u, h, sd, W_per_step)
     else:
-        end, Phi, G, Q, error, Q_error = _in_several_steps(model, substeps, x, u, h, sd, W_per_step)
+        solution = _in_several_steps(model, method, substeps, x, u, h, sd, W_per_step)
+    end, Phi, G, Q, error, Q_error = solution
     if W.nnz():
         variance = sd**2 + ca.diag(Q) + (NEGLIGIBLE_SD * model.scale) ** 2
         error += ca.sum1(Q_error / variance) * (1 / COVARIANCE_TOLERANCE)
@@ -74,11 +89,12 @@ def bare_flow(model: Model, substeps: int) -> ca.Function:
     """(x, u, dt) -> x after dt, and nothing else."""
     x, u, dt, sd = _arguments(model)
     if substeps == ROSENBROCK:
-        return ca.Function("bare_flow", [x, u, dt], [stiff.stiff_end(model, x, u, dt)])
+        return ca.Function("bare_flow", [x, u, dt], [stiff.stiff_end(model.smoothed(), x, u, dt)])
     if substeps == BDF:
-        end = bdf_end(model, x, u, dt, model.no_disturbance)
+        end = bdf_end(model.smoothed(), x, u, dt, model.no_disturbance)
         return ca.Function("bare_flow", [x, u, dt], [end])
-    one_step = ca.Function("step", [x, u, dt], [_explicit_step(model, x, u, dt, sd).end])
+    step = _explicit_method(model, substeps)(x, u, dt, sd)
+    one_step = ca.Function("step", [x, u, dt], [step.end])
     one_step = one_step.expand("step", {"cse": True})
     end = x
     for _ in range(substeps):
@@ -93,9 +109,11 @@ def mean_intensity(W: Symbol, shares: Symbol) -> Symbol:
     return ca.diag(ca.sqrt(shares)) @ W @ ca.diag(ca.sqrt(shares))
 
 
-def _in_one_step(model: Model, x: Symbol, u: Symbol, h: Symbol, sd: Symbol, W: Symbol) -> _Solution:
+def _in_one_step(
+    model: Model, method: _Method, x: Symbol, u: Symbol, h: Symbol, sd: Symbol, W: Symbol
+) -> _Solution:
     arguments, W_symbol = _arguments(model), ca.MX.sym("W", W.sparsity())
-    step = _explicit_step(model, *arguments)
+    step = method(*arguments)
     if step.interior and W.nnz():
         Q, Q_error = over_one_step(W_symbol, step.interior)
     else:
@@ -106,10 +124,17 @@ def _in_one_step(model: Model, x: Symbol, u: Symbol, h: Symbol, sd: Symbol, W: S
 
 
 def _in_several_steps(
-    model: Model, substeps: int, x: Symbol, u: Symbol, h: Symbol, sd: Symbol, W: Symbol
+    model: Model,
+    method: _Method,
+    substeps: int,
+    x: Symbol,
+    u: Symbol,
+    h: Symbol,
+    sd: Symbol,
+    W: Symbol,
 ) -> _Solution:
     arguments = _arguments(model)
-    step = _explicit_step(model, *arguments)
+    step = method(*arguments)
     one_step = _as_function(step, arguments, [step.end, step.Phi, step.G, step.error])
     end, steps = x, []
     for _ in range(substeps):
@@ -127,10 +152,13 @@ def _in_several_steps(
     return _Solution(end, Phi, G, Q, error, Q_error)
 
 
-def _explicit_step(model: Model, x: Symbol, u: Symbol, h: Symbol, sd: Symbol) -> Step:
+def _explicit_method(model: Model, substeps: int, exact_slopes: bool = False) -> _Method:
     if has_fixed_step(model):
-        return fixed_step(model, x, u, h)
-    return runge_kutta_step(model, x, u, h, sd)
+        return lambda x, u, h, sd: fixed_step(model, x, u, h)
+    if model.switched:
+        finest = substeps == _RUNGE_KUTTA_STEPS[-1]
+        return partial(switched_step, model, finest=finest, exact_slopes=exact_slopes)
+    return partial(runge_kutta_step, model)
 
 
 def _as_function(step: Step, arguments: list[Symbol], results: list[Symbol]) -> ca.Function:

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from estimators.arrays import Array, Mask
-from estimators.model.equations import Model
+from estimators.model.equations import Model, jacobian
 from estimators.model.noise import Noise
 from estimators.model.symbols import column, function
 from plant_configs.schema.errors import InputError
@@ -49,6 +49,7 @@ class Linear:
             self.model,
             dynamics=function("dynamics", [x, u, w], [f]),
             measure=function("measure", [x, u], [y, ca.SX(C)]),
+            switched=None,
         )
 
     @cached_property
@@ -110,8 +111,8 @@ def linearise(model: Model) -> Linear:
 
     x, u, w = model.dynamics.sx_in()
     f, y = model.dynamics(x, u, w), model.measure(x, u)[0]
-    of_dynamics = [f, ca.jacobian(f, x), ca.jacobian(f, u), ca.jacobian(f, w)]
-    of_sensors = [y, ca.jacobian(y, x), ca.jacobian(y, u)]
+    of_dynamics = [f, jacobian(plant, f, x), jacobian(plant, f, u), jacobian(plant, f, w)]
+    of_sensors = [y, jacobian(plant, y, x), jacobian(plant, y, u)]
     jacobians = ca.Function("jacobians", [x, u, w], [*of_dynamics, *of_sensors])
 
     def at(state: Array) -> list[Array]:

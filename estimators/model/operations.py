@@ -1,12 +1,12 @@
 """What the operators and functions of a plant file's expressions mean on symbols."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import casadi as ca
 import numpy as np
 
 from estimators.model.symbols import Symbol
-from plant_configs.schema.expressions import STRICT_FLOATS, Algebra
+from plant_configs.schema.expressions import ELEMENTARY, STRICT_FLOATS, Algebra
 from plant_configs.schema.tables import Plant, initial_sd
 
 _ROOT_FLOOR = 1e-200
@@ -25,6 +25,11 @@ def _divide(a: Symbol, b: Symbol) -> Symbol:
     return a * (1 / b) if b.is_constant() and not a.is_constant() else a / b
 
 
+def _atan2(y: Symbol, x: Symbol) -> Symbol:
+    """At the origin it is 0, as in `math`, and has a finite slope."""
+    return ca.atan2(y, x + ca.logic_and(x == 0, y == 0))
+
+
 SYMBOLS: Algebra = {
     **STRICT_FLOATS,
     "number": ca.SX,
@@ -32,33 +37,40 @@ SYMBOLS: Algebra = {
     "**": _power,
     "sqrt": lambda x: ca.sqrt(ca.fmax(x, _ROOT_FLOOR)),
     "abs": ca.fabs,
+    "atan2": _atan2,
+    "where": lambda condition, if_true, if_false: ca.if_else(condition, if_true(), if_false()),
     "min": ca.fmin,
     "max": ca.fmax,
-    **{name: getattr(ca, name) for name in ("exp", "log", "sin", "cos", "tanh")},
+    **{name: getattr(ca, name) for name in (*ELEMENTARY, "sign", "floor")},
 }
 
 
-def with_regularised_roots(plant: Plant, symbols: Mapping[str, Symbol]) -> Algebra:
-    """For rates: a root runs straight to zero over the last millionth of its usual argument.
-
-    Its slope at zero is infinite, which no integrator survives when a tank runs empty.
-    """
+def usual_size(plant: Plant, symbols: Mapping[str, Symbol]) -> Callable[[Symbol], float]:
+    """Of any expression in these symbols: the larger at the initial values and one sd above."""
     vector = ca.vertcat(*symbols.values())
     initial = plant.initial_values()
     one_sd_up = {name: state.initial + initial_sd(state) for name, state in plant.states.items()}
     usual_points = ca.DM([[initial[name], one_sd_up.get(name, initial[name])] for name in symbols])
 
-    def end_of_line(argument: Symbol) -> float:
-        usual = ca.Function("usual", [vector], [argument])(usual_points).full()
-        size = float(np.abs(np.nan_to_num(usual, posinf=0)).max())
-        return _LINEAR_BELOW * (size or 1.0)
+    def size(expression: Symbol) -> float:
+        usual = ca.Function("usual", [vector], [expression])(usual_points).full()
+        return float(np.abs(np.nan_to_num(usual, posinf=0)).max()) or 1.0
+
+    return size
+
+
+def with_regularised_roots(size_of: Callable[[Symbol], float]) -> Algebra:
+    """For rates: a root runs straight to zero over the last millionth of its usual argument.
+
+    Its slope at zero is infinite, which no integrator survives when a tank runs empty.
+    """
 
     def power(base: Symbol, exponent: Symbol) -> Symbol:
         is_root = exponent.is_constant() and 0 < float(exponent) < 1
         if not is_root:
             return _power(base, exponent)
         # Comparisons, unlike `fmax`, cost nothing to differentiate.
-        knee = end_of_line(base)
+        knee = _LINEAR_BELOW * size_of(base)
         on_curve = base > knee
         on_line = (base >= 0) - on_curve
         slope = on_line * knee ** (float(exponent) - 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from estimators.model.equations import Model
+from estimators.model.equations import Model, jacobian
 from estimators.model.noise_integral import StepInterior
 from estimators.model.symbols import Symbol, function
 from estimators.model.tolerances import COVARIANCE_TOLERANCE, state_tolerance
@@ -107,5 +107,5 @@ def _linearised_dynamics(model: Model) -> ca.Function:
     """(x, u) -> the undisturbed f, and its Jacobian by x and the disturbances."""
     x, u, w = model.dynamics.sx_in()
     f = model.dynamics(x, u, w)
-    J = ca.jacobian(f, ca.vertcat(x, w))
+    J = jacobian(model.plant, f, ca.vertcat(x, w))
     return function("slope", [x, u], ca.substitute([f, J], [w], [ca.SX.zeros(w.shape[0])]))

@@ -15,7 +15,7 @@ import numpy as np
 
 from estimators.arrays import Mask
 from estimators.model.adaptive_steps import adaptive_solver
-from estimators.model.equations import Model
+from estimators.model.equations import Model, jacobian
 from estimators.model.rosenbrock import rodas_step
 from estimators.model.symbols import Symbol, all_of, column, function
 from estimators.model.tolerances import (
@@ -60,7 +60,11 @@ def stiff_flow(model: Model, *arguments: Symbol) -> list[Symbol]:
     dt, sd, noisy_share = ca.SX.sym("dt"), ca.SX.sym("sd", n), ca.SX.sym("noisy_share", n)
     W = ca.SX.sym("W", intensity.sparsity())
     disturbed = model.dynamics(x, u, w)
-    slopes = [ca.densify(disturbed), ca.jacobian(disturbed, x), ca.jacobian(disturbed, w)]
+    slopes = [
+        ca.densify(disturbed),
+        jacobian(model.plant, disturbed, x),
+        jacobian(model.plant, disturbed, w),
+    ]
     f, A, B = ca.substitute(slopes, [w], [ca.SX.zeros(w.shape[0])])
 
     # Only the entries that can differ from zero are unknowns.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable
 from graphlib import CycleError
+from typing import Any
 
 from plant_configs.schema.devices import Channel
 from plant_configs.schema.errors import KeyProblem, unknown
@@ -19,8 +20,10 @@ LIMITS = {
     "outputs": 200,
     "parameters": 2000,
     "helpers": 2000,
+    "tables": 100,
     "devices": 50,
 }
+MAX_POINTS_READ = 20_000  # by all uses of `interp` together; each point costs a few operations
 
 
 def checked(written: Plant) -> Plant:
@@ -41,6 +44,7 @@ def checked(written: Plant) -> Plant:
     except ValueError as error:
         raise KeyProblem("states", f"written out, an expression is {error}") from None
     _check_definitions(plant)
+    _check_lookups(plant)
     _check_equations(plant)
     _check_devices(plant)
     return plant
@@ -61,7 +65,7 @@ def _require_known(key: str, kind: str, names: Iterable[str], known: Collection[
 
 def _check_definitions(plant: Plant) -> None:
     defined: dict[str, str] = {}
-    for table in ("parameters", "inputs", "states", "helpers", "outputs"):
+    for table in ("parameters", "inputs", "states", "tables", "helpers", "outputs"):
         for name in getattr(plant, table):
             publishes_helper = table == "outputs" and name in plant.helpers
             if name in defined and not publishes_helper:
@@ -91,17 +95,38 @@ def _check_definitions(plant: Plant) -> None:
     _require_known("estimator.operating_point", "name", point, plant.estimated | plant.inputs)
 
 
+def _check_lookups(plant: Plant) -> None:
+    points = 0
+    for key, expression in plant.expressions.items():
+        points += sum(len(values) for _, _, values in expression.calls_of("interp"))
+        for name, *arguments in expression.calls_of("table"):
+            _require_known(key, "table", [name], plant.tables)
+            table = plant.tables[name]
+            if len(arguments) != len(table.axes):
+                wanted = "x, y" if table.y else "x"
+                raise KeyProblem(key, f"read this table as interp({wanted}, {name})")
+            points += len(table.entries)
+        if points > MAX_POINTS_READ:
+            cure = "use fewer points, or read a table once in a helper"
+            raise KeyProblem(key, f"tables are read at over {MAX_POINTS_READ} points; {cure}")
+    for name, table in plant.tables.items():
+        if any(entry.calls for entry in table.entries):
+            raise KeyProblem(f"tables.{name}", "a value may hold numbers and parameters, no call")
+
+
 def _check_equations(plant: Plant) -> None:
-    helpers = {f"helpers.{name}": plant.helpers[name] for name in plant.helper_order}
-    model = {
-        **helpers,
-        **{f"states.{name}.{state.form}": state.motion for name, state in plant.states.items()},
-        **{f"measurements.{name}.equals": e for name, e in plant.sensor_equations.items()},
-    }
-    outputs = {f"outputs.{name}.equals": output.equals for name, output in plant.outputs.items()}
-    scope = plant.initial_values()
+    model = {key: e for key, e in plant.expressions.items() if not key.startswith("outputs.")}
+    helpers = {f"helpers.{name}" for name in plant.helpers}
+    scope: dict[str, Any] = plant.initial_values()
     known = scope | plant.helpers
-    for key, expression in (model | outputs).items():
+    for name, table in plant.tables.items():
+        for entry in table.entries:
+            _require_known(f"tables.{name}", "parameter", sorted(entry.names), plant.parameters)
+            _start_value(f"tables.{name}", entry, scope)
+        scope[name] = table.evaluate(scope, STRICT_FLOATS)
+    for key, expression in plant.expressions.items():
+        for name in expression.names & plant.tables.keys():
+            raise KeyProblem(key, f"{name} is a table; read it as interp(x, {name})")
         _require_known(key, "name", sorted(expression.names), known)
     # An output may be undefined at times (a yield with no feed), the model may not.
     needed = {name for key, e in model.items() if key not in helpers for name in e.names}

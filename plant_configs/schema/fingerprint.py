@@ -33,6 +33,8 @@ def _meaning(value: object) -> object:
             given = {key: getattr(value, key) for key in value.model_fields_set - _NOT_THE_FILTER}
             fields = type(value).model_fields
             return {key: _meaning(v) for key, v in given.items() if v != fields[key].default}
+        case list():
+            return [_meaning(entry) for entry in value]
         case dict():
             return {name: _meaning(entry) for name, entry in value.items()}
     return value

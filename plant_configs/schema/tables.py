@@ -12,6 +12,7 @@ from plant_configs.schema.errors import KeyProblem
 from plant_configs.schema.estimator_settings import Covariances, EstimatorSettings
 from plant_configs.schema.expressions import FLOATS, Algebra, Expression, parse
 from plant_configs.schema.fingerprint import fingerprint
+from plant_configs.schema.lookup_tables import Lookup
 from plant_configs.schema.scenario import Scenario
 from plant_configs.schema.value_types import (
     Formula,
@@ -142,6 +143,7 @@ class Measurement(Quantity):
     bias: Disturbance | None = None
     period: Positive | None = None
     manual: bool = False
+    wrap: Positive | None = None
     stuck_after: OrFalse[Annotated[int, Field(ge=2, le=10**9)]] = 30
 
     @property
@@ -176,6 +178,7 @@ class Plant(Table):
     cells: Annotated[int, Field(ge=1, le=1000)] = 10
     parameters: dict[Name, Annotated[Parameter, shorthand("value")]] = {}
     inputs: dict[Name, Input] = {}
+    tables: dict[Name, Lookup] = {}
     helpers: dict[Name, Formula] = {}
     states: dict[Name, State] = {}
     measurements: dict[Name, Measurement] = {}
@@ -238,14 +241,30 @@ class Plant(Table):
         return {name: sensor.equals or parse(name) for name, sensor in self.measurements.items()}
 
     @cached_property
+    def expressions(self) -> dict[str, Expression]:
+        """The helpers, motions, sensors and outputs, by their key in the file."""
+        return {
+            **{f"helpers.{name}": self.helpers[name] for name in self.helper_order},
+            **{f"states.{name}.{s.form}": s.motion for name, s in self.states.items()},
+            **{f"measurements.{name}.equals": e for name, e in self.sensor_equations.items()},
+            **{f"outputs.{name}.equals": output.equals for name, output in self.outputs.items()},
+        }
+
+    def calls(self, *functions: str) -> bool:
+        """Whether any expression uses one of them."""
+        return any(call[0] in functions for e in self.expressions.values() for call in e.calls)
+
+    @cached_property
     def helper_order(self) -> tuple[str, ...]:
         """Each helper after those it uses. Raises `graphlib.CycleError`."""
         uses = {name: sorted(e.names & self.helpers.keys()) for name, e in self.helpers.items()}
         return tuple(TopologicalSorter(uses).static_order())
 
     def scope(self, values: Mapping[str, Any], algebra: Algebra) -> dict[str, Any]:
-        """`values` for the parameters, inputs and states, with the helpers worked out."""
+        """`values` for the parameters, inputs and states, with the rest worked out."""
         scope = dict(values)
+        for name, table in self.tables.items():
+            scope[name] = table.evaluate(values, algebra)
         for name in self.helper_order:
             scope[name] = self.helpers[name].evaluate(scope, algebra)
         return scope

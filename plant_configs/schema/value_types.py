@@ -16,9 +16,9 @@ from pydantic import (
 )
 
 from plant_configs.schema.errors import KeyProblem, quoted, unknown
-from plant_configs.schema.expressions import FUNCTIONS, Expression, parse
+from plant_configs.schema.expressions import RESERVED_FUNCTIONS, Expression, parse
 
-RESERVED = ("pi", "time", "seq", "quality", "rig", *FUNCTIONS)
+RESERVED = ("pi", "time", "seq", "quality", "rig", *RESERVED_FUNCTIONS)
 """Names that mean something else in an expression, a log or an InfluxDB point."""
 
 

@@ -9,6 +9,7 @@ from estimators.calibration.lack_of_fit import LackOfFit
 from estimators.calibration.least_squares import Method
 from estimators.progress import Progress, silently
 from plant_configs.schema.errors import InputError, unknown
+from plant_configs.schema.table_points import with_tables_freed
 from plant_configs.schema.tables import Plant
 from softsense.workflows.experiments import Experiment, LogSource, bind_all
 from softsense.workflows.replay import Replay, replay_experiment
@@ -57,7 +58,7 @@ def fit(
     The default `method` is a free simulation; or the filter's one-step prediction if the plant
     has a drifting parameter that is not `free`, as no simulation can follow that.
     """
-    free = list(dict.fromkeys([free] if isinstance(free, str) else free))
+    plant, free = with_tables_freed(plant, [free] if isinstance(free, str) else list(free))
     for name in free:
         if name not in plant.written.parameters:
             raise InputError(f"--free: {unknown('parameter', name, plant.written.parameters)}")

@@ -13,6 +13,7 @@ from drivers.logs.log import LogOptions
 from estimators.arrays import Array
 from estimators.calibration.hidden_sensors import with_hidden_outputs
 from estimators.calibration.scores import Innovations, Score, innovations, score
+from estimators.model.angles import shortest
 from estimators.progress import Progress, silently
 from estimators.runtime.estimator import Estimator
 from estimators.runtime.records import Estimate, Layout
@@ -163,6 +164,11 @@ def _as_replay(
     plant: Plant, layout: Layout, tested: dict[str, str], experiment: Experiment, estimates: Array
 ) -> Replay:
     references = {name: (tested[name], values) for name, values in experiment.hidden.items()}
+    for name, sensor in plant.measurements.items():
+        if sensor.wrap and name in references:  # it is compared on the estimate's own turn
+            value = EstimateTable(layout, estimates).value(tested[name])
+            turned = value + shortest(experiment.hidden[name] - value, sensor.wrap)
+            references[name] = (tested[name], turned)
     references |= {f"{name}_true": (name, values) for name, values in experiment.truth.items()}
     read = experiment.log
     time: Any = read.start + experiment.samples[:, 0]

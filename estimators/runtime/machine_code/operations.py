@@ -25,6 +25,13 @@ LIBRARY_CALLS = {
     ca.OP_LOG: "log",
     ca.OP_SIN: "sin",
     ca.OP_COS: "cos",
+    ca.OP_TAN: "tan",
+    ca.OP_ASIN: "asin",
+    ca.OP_ACOS: "acos",
+    ca.OP_ATAN: "atan",
+    ca.OP_ATAN2: "atan2",
+    ca.OP_SINH: "sinh",
+    ca.OP_COSH: "cosh",
     ca.OP_TANH: "tanh",
 }
 

@@ -16,16 +16,16 @@ from hypothesis import strategies as st
 
 from estimators.model.operations import SYMBOLS
 from estimators.runtime.kernel import Kernel
-from plant_configs.schema.expressions import FUNCTIONS
+from plant_configs.schema.expressions import ELEMENTARY
 from plant_configs.schema.loader import shipped
 from softsense import Estimator, LogOptions, Sample, compiled, load_plant, simulate
 from softsense.workflows.experiments import bind
 
 AWKWARD = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, -3.7, 1e-310, 1e300, math.inf, -math.inf, math.nan]
-TWO_SIDED = [SYMBOLS[name] for name in ("+", "-", "*", "/", "**", "min", "max")]
+TWO_SIDED = [SYMBOLS[name] for name in ("+", "-", "*", "/", "**", "min", "max", "atan2")]
 TWO_SIDED += [ca.lt, ca.le, ca.eq, ca.ne, ca.logic_and, ca.logic_or]
 TWO_SIDED += [lambda condition, x: ca.if_else(condition, x, 3)]
-ONE_SIDED = [SYMBOLS[name] for name in FUNCTIONS if name not in ("min", "max")]
+ONE_SIDED = [SYMBOLS[name] for name in (*ELEMENTARY, "sqrt", "abs")]
 ONE_SIDED += [ca.sqrt, ca.sign, ca.floor, ca.ceil, ca.logic_not]
 ONE_SIDED += [lambda x: -x, lambda x: x * x, lambda x: 2 * x, lambda x: 1 / x]
 TROUBLE = [
