@@ -1,4 +1,4 @@
-"""Prints the table of docs/performance.md. Arguments choose benchmarks by name."""
+"""Prints the figures of docs/performance.md. Arguments choose benchmarks by name."""
 
 import os
 import sys
@@ -7,12 +7,15 @@ import warnings
 # On matrices this small, more threads only slow the peers down.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import commands, crowding, filters, serving
+from benchmarks import commands, crowding, filters, serving, stiff, tuning
 
 BENCHMARKS = (
     filters.steps,
     filters.batch,
+    stiff.stiff_step,
+    commands.first_step,
     commands.long_replay,
+    tuning.tank_tuning,
     filters.moving_horizon,
     serving.fast_rig,
     serving.many_rigs,

@@ -8,11 +8,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import tomlkit
 
+import plant_configs
 from benchmarks import peers
+from benchmarks.moving_log import moving_log
 from benchmarks.timing import Rows, fastest
-from estimators.arrays import Array
-from softsense import Plant, simulate
+from softsense import Plant
 from softsense.workflows.files import write_csv
 
 SOFTSENSE = [sys.executable, "-m", "softsense"]
@@ -22,37 +24,21 @@ import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
-
-
-_SIMULATED, _SHORTEST_CYCLE = 6000, 2000  # periods
-
-
-def _moving_log(plant: Plant, rows: int) -> dict[str, Array]:
-    """The stretch of a simulated run whose end best meets its start, repeated with fresh noise."""
-    uneventful = plant.changed(simulation=plant.simulation.changed(events=[]))
-    run = simulate(uneventful, _SIMULATED * plant.period, 0)
-    states = np.column_stack([run[f"{name}_true"] for name in plant.states])
-    scaled = states / states.std(axis=0)
-
-    def mismatches(length: int) -> Array:
-        return np.asarray(np.linalg.norm(scaled[length:] - scaled[:-length], axis=1))
-
-    length = min(range(_SHORTEST_CYCLE, _SIMULATED), key=lambda length: mismatches(length).min())
-    start = int(mismatches(length).argmin())
-    cycle, random = slice(start, start + length), np.random.default_rng(0)
-    log: dict[str, Array] = {"time": np.arange(rows, dtype=np.float64) * plant.period}
-    log |= {name: np.resize(run[name][cycle], rows) for name in plant.inputs}
-    for name, sensor in plant.measurements.items():
-        true = np.resize(run[f"{name}_true"][cycle], rows)
-        log[name] = (true + sensor.noise * random.normal(size=rows)).round(5)
-    return log
+_FIRST_STEP = """
+import sys, time
+from softsense import Estimator, Sample, load_plant
+began = time.perf_counter()
+estimator = Estimator(load_plant(sys.argv[1]))
+estimator.step(estimator.initial_state(), Sample(0.0))
+print(time.perf_counter() - began)
+"""
 
 
 def _replayed(plant: Plant, rows: int) -> tuple[float, float]:
     """Seconds and peak megabytes."""
     with tempfile.TemporaryDirectory() as folder:
         log, out = Path(folder, "log.csv"), Path(folder, "out.csv")
-        write_csv(log, _moving_log(plant, rows))
+        write_csv(log, moving_log(plant, rows))
         replay = [*SOFTSENSE, "replay", plant.name, str(log), "--out", str(out)]
         began = time.perf_counter()
         kibibytes = int(subprocess.check_output([sys.executable, "-c", _MEASURED, *replay]))
@@ -63,7 +49,7 @@ def long_replay() -> Rows:
     problem = peers.heater()
     seconds, peak = _replayed(problem.plant, 10**6)
     longer, larger = _replayed(problem.plant, 10**7)
-    _, *columns = _moving_log(problem.plant, 10_001).values()
+    _, *columns = moving_log(problem.plant, 10_001).values()
     table, inputs = np.column_stack(columns), len(problem.plant.inputs)
     rows = np.hstack([table[:-1, :inputs], table[1:, inputs:]])  # each input acts a row later
     theirs = 100 * fastest({"bare": partial(peers.with_filterpy(problem), rows)})["bare"]
@@ -78,6 +64,22 @@ def long_replay() -> Rows:
     work, growth = "The same with ten million rows", longer / seconds
     yield work, "linear in time", f"{growth:.1f}x the time ({longer:.0f} s)", growth < 11
     yield work, "under 400 MB", f"{larger:.0f} MB", larger < 400
+
+
+def _seconds_to_first_step(path: Path) -> float:
+    return float(subprocess.check_output([sys.executable, "-c", _FIRST_STEP, path]))
+
+
+def first_step() -> Rows:
+    """Nothing is cached, so each new process is as slow as after a change to the file."""
+    heater = Path(plant_configs.__file__).with_name("heater_mixer.toml")
+    with tempfile.TemporaryDirectory() as folder:
+        chain = Path(folder, "chain.toml")
+        chain.write_text(tomlkit.dumps(peers.chain_file(20)))
+        for states, path, limit in ((4, heater, 0.3), (20, chain, 2)):
+            seconds = min(_seconds_to_first_step(path) for _ in range(5))
+            work = f"From a plant file to its first step, {states} states"
+            yield work, f"under {limit} s", f"{seconds:.2f} s", seconds < limit
 
 
 def help_page() -> Rows:

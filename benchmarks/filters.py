@@ -9,15 +9,28 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks import peers
+from benchmarks.moving_log import moving_log
 from benchmarks.timing import Rows, fastest
 from estimators.arrays import Array
 from plant_configs.schema.loader import overridden
-from softsense import Estimator, FilterState, Plant, Sample, compiled, simulate
+from softsense import Estimator, FilterState, Plant, Sample, simulate
+
+_LONGEST_SIMULATED = 2400  # periods
+_USERS_LOOP = """
+def run(estimator, rows):
+    state = estimator.initial_state()
+    for row in rows:
+        state, estimate = estimator.step(state, Sample(row[0], {{{inputs}}}, {{{readings}}}))
+        estimate.{read}
+    return state
+"""
 
 
 def like_the_peers(plant: Plant) -> Plant:
@@ -26,84 +39,58 @@ def like_the_peers(plant: Plant) -> Plant:
 
 def logged(plant: Plant, steps: int) -> tuple[Array, Array]:
     """Packed samples for softsense, with no reading at time 0; and the same as the peers' rows."""
-    log = simulate(plant, min(steps, 2400), 0)
+    is_short = steps <= _LONGEST_SIMULATED
+    log = simulate(plant, steps, 0) if is_short else moving_log(plant, steps + 1)
     inputs = len(plant.inputs)
     table = np.column_stack([log[name] for name in ("time", *plant.inputs, *plant.measurements)])
-    if steps >= len(table):  # too long to wait for the simulator: at rest, with fresh noise
-        noise = [0] * (1 + inputs) + [sensor.noise for sensor in plant.measurements.values()]
-        still = simulate(
-            overridden(plant, {"simulation.inputs": {}, "simulation.noise": False}), 2400, 0
-        )
-        row = [
-            0,
-            *(still[n][-1] for n in plant.inputs),
-            *(still[f"{n}_true"][-1] for n in plant.measurements),
-        ]
-        table = row + np.random.default_rng(0).normal(size=(steps + 1, len(row))) * noise
-        table[:, 0] = np.arange(steps + 1)
     table[0, 1 + inputs :] = np.nan
     return table, np.hstack([table[:-1, 1 : 1 + inputs], table[1:, 1 + inputs :]])
 
 
-def stepping(estimator: Estimator, table: Array) -> Callable[[], FilterState]:
-    """Through `step`, one Sample at a time."""
-    layout, split = estimator.layout, 1 + len(estimator.layout.inputs)
-    samples = [
-        Sample(
-            row[0],
-            dict(zip(layout.inputs, row[1:], strict=False)),
-            dict(zip(layout.sensors, row[split:], strict=True)),
-        )
-        for row in table.tolist()
-    ]
-
-    def run() -> FilterState:
-        state = estimator.initial_state()
-        for sample in samples:
-            state, _ = estimator.step(state, sample)
-        return state
-
-    return run
+def stepping(plant: Plant, table: Array, all_values: bool = False) -> Callable[[], FilterState]:
+    """As a user's loop goes: make a Sample from a row, step, and read a value."""
+    estimator, name = Estimator(plant), next(iter(plant.states))
+    rows = table.tolist()
+    # A user writes the names out, as in {"T2": row[4]}, and so does this line for any plant.
+    inputs, readings = (
+        ", ".join(f"{each!r}: row[{first + i}]" for i, each in enumerate(names))
+        for first, names in ((1, plant.inputs), (1 + len(plant.inputs), plant.measurements))
+    )
+    read = f"values[{name!r}].value" if all_values else f"value({name!r})"
+    loop = compile(_USERS_LOOP.format(inputs=inputs, readings=readings, read=read), "", "exec")
+    defined: dict[str, Any] = {"Sample": Sample}
+    exec(loop, defined)
+    return partial(defined["run"], estimator, rows)
 
 
 def steps() -> Rows:
-    for problem, targets in (
-        (peers.heater(), (12, 0)),
-        (peers.chain(20), (6, 15)),
-        (peers.chain(80), (2, 4)),
-    ):
-        table, rows = logged(problem.plant, 1000)
-        n = len(problem.plant.estimated)
-        plain, native = (stepping(make(problem.plant), table) for make in (Estimator, compiled))
+    for problem, target in ((peers.heater(), 20), (peers.chain(20), 10), (peers.chain(80), 5)):
+        plant = problem.plant
+        table, rows = logged(plant, 1000)
+        work = f"EKF step, {len(plant.estimated)} states"
+        ours = {
+            work: stepping(plant, table),
+            f"{work}, read from `values`": stepping(plant, table, all_values=True),
+        }
         others = {"FilterPy": partial(peers.with_filterpy(problem), rows)}
-        if n == 4:
-            others["hand-tuned FilterPy"] = partial(
-                peers.with_filterpy(peers.heater(tuned=True)), rows
-            )
+        if plant.name == "heater_mixer":
             others["do-mpc"] = partial(peers.with_do_mpc(problem), rows)
-        discrete = stepping(Estimator(like_the_peers(problem.plant)), table)
-        np.testing.assert_allclose(plain().mean, native().mean, rtol=1e-9)
+        discrete = stepping(like_the_peers(plant), table)
         for other in others.values():
             np.testing.assert_allclose(discrete().mean, other(), rtol=1e-9)
-        took = fastest({"no compiler": plain, "compiled": native, "discrete": discrete, **others})
-        cases = [("no compiler", "FilterPy", targets[0])]
-        if n == 4:
-            cases += [("no compiler", "hand-tuned FilterPy", 12), ("no compiler", "do-mpc", 100)]
-        else:
-            cases.append(("compiled", "FilterPy", targets[1]))
-        for ours, peer, target in cases:
-            ratio = took[peer] / took[ours]
-            measured = f"{ratio:.1f}x ({took[ours] * 1e3:.1f} against {took[peer] * 1e3:.0f} us)"
-            yield f"EKF step, {n} states, {ours}", f"{target}x {peer}", measured, ratio >= target
-        ratio = took["no compiler"] / took["discrete"]
-        limit = "at most 1.5x the time with discrete noise"
-        yield f"EKF step, {n} states, no compiler", limit, f"{ratio:.2f}x", ratio <= 1.5
+        took = fastest({**ours, "discrete": discrete, **others})
+        for way, peer in product(ours, others):
+            ratio, least = took[peer] / took[way], 150 if peer == "do-mpc" else target
+            measured = f"{ratio:.1f}x ({took[way] * 1e3:.1f} against {took[peer] * 1e3:.0f} us)"
+            yield way, f"{least}x {peer}", measured, ratio >= least
+        ratio = took[work] / took["discrete"]
+        yield work, "at most 1.5x the time with discrete noise", f"{ratio:.2f}x", ratio <= 1.5
 
 
 def batch() -> Rows:
     problem, count = peers.heater(), 200_000
     table, rows = logged(problem.plant, count)
-    estimator = compiled(problem.plant)
+    estimator = Estimator(problem.plant)
     out = np.empty((count, 8))
     with tempfile.TemporaryDirectory() as folder:
         source = Path(__file__).with_name("heater_ekf.c")
@@ -116,18 +103,18 @@ def batch() -> Rows:
     took = fastest(
         {"ours": ours, "C": lambda: by_hand(rows.ctypes.data, count, out.ctypes.data), "JAX": jax}
     )
-    discrete = compiled(like_the_peers(problem.plant))
+    discrete = Estimator(like_the_peers(problem.plant))
     final, _ = discrete.run(discrete.initial_state(), table)
     for theirs in (out[-1, :4], jax()):
         np.testing.assert_allclose(final.mean, theirs, rtol=1e-9)
     each = {name: f"{seconds / count * 1e6:.2f}" for name, seconds in took.items()}
     for peer, target, limit in (
-        ("C", "at most 4x the time of hand-written C", 4),
+        ("C", "at most 2.5x the time of hand-written C", 2.5),
         ("JAX", "less time than a JAX scan", 1),
     ):
         ratio = took["ours"] / took[peer]
         measured = f"{ratio:.2f}x ({each['ours']} against {each[peer]} us)"
-        yield "Batch in memory, 4 states, compiled", target, measured, ratio <= limit
+        yield "Batch in memory, 4 states", target, measured, ratio <= limit
 
 
 def moving_horizon() -> Rows:

@@ -73,12 +73,8 @@ def _heater_jacobian(x: Any, u: Any) -> Array:
     )
 
 
-def heater(tuned: bool = False) -> Problem:
-    """`tuned` does the arithmetic on Python's floats, which is faster than on NumPy's."""
-    if not tuned:
-        return Problem(
-            load_plant("heater_mixer"), lambda x, u: np.array(heater_rates(x, u)), _heater_jacobian
-        )
+def heater() -> Problem:
+    """The arithmetic is on Python's floats, which is faster than on NumPy's."""
     return Problem(
         load_plant("heater_mixer"),
         lambda x, u: np.array(heater_rates(x.tolist(), u.tolist())),
@@ -86,7 +82,7 @@ def heater(tuned: bool = False) -> Problem:
     )
 
 
-def chain(n: int) -> Problem:
+def chain_file(n: int) -> dict[str, Any]:
     """Tanks that each drain into the next, with six level sensors."""
     feeds = ["u", *(f"sqrt(h{i})" for i in range(n - 1))]
     states = {
@@ -96,11 +92,11 @@ def chain(n: int) -> Problem:
     sensors = {f"h{i}": {"noise": 0.05} for i in np.linspace(1, n - 1, 6, dtype=int)}
     data = {"format": 1, "name": "chain", "period": 1, "inputs": {"u": {"nominal": 2}}}
     scenario = {"inputs": {"u": {"prbs": [1.9, 2.1], "hold": [20, 100]}}}
-    plant = build_plant(
-        data | {"states": states, "measurements": sensors, "simulation": scenario},
-        "chain",
-        drivers={},
-    )
+    return data | {"states": states, "measurements": sensors, "simulation": scenario}
+
+
+def chain(n: int) -> Problem:
+    plant = build_plant(chain_file(n), "chain", drivers={})
     pattern = 0.025 * (np.eye(n, k=-1) - np.eye(n))
 
     def rates(x: Array, u: Array) -> Array:
