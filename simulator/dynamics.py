@@ -10,7 +10,7 @@ from scipy.integrate import odeint
 from estimators.arrays import Array
 from estimators.model.equations import equations
 from estimators.model.symbols import Symbol, column, function, named_symbols
-from estimators.runtime.kernel import Kernel
+from estimators.runtime.kernel import WORTH_COMPILING, Kernel
 from plant_configs.schema.short_forms import simulated
 from plant_configs.schema.tables import Output, Plant
 from simulator.white_noise import TERMS, integrals, pieces
@@ -18,6 +18,7 @@ from simulator.white_noise import TERMS, integrals, pieces
 _LSODA = threading.Lock()  # not re-entrant in every SciPy
 _ERROR_PER_NOISE = 1e-4  # an error is negligible at this share of what the noise does meanwhile
 _RTOL, _ATOL = 1e-9, 1e-12  # far below any sensor's noise, as the result serves as the truth
+_USUAL_RATES = 20  # that the integrator asks for in a period
 _MAX_STEPS = 50_000  # in one piece; a plant that needs more is taken to have no solution
 
 
@@ -42,6 +43,12 @@ class Dynamics:
             self.moving += [name for name in true.estimated if name not in true.motions]
         self.places = np.array([self.names.index(name) for name in self.moving], int)
         self._rate, self._jacobian = self._rate_with_noise()
+
+    def prepare_for(self, periods: int) -> None:
+        """Say that so many periods are to come, which may make it worth compiling the equations."""
+        if periods * _USUAL_RATES >= WORTH_COMPILING:
+            for kernel in (self._rate, self._jacobian, self._motion, self._observe):
+                kernel.compile()
 
     def _rate_with_noise(self) -> tuple[Kernel, Kernel]:
         """(y, time, vector, length, terms) -> the rate of y; and vector -> the plant's Jacobian.

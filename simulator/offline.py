@@ -29,6 +29,7 @@ def simulate(
     true, faults = TruePlant(dynamics, seed), Faults(plant)
     names = ["time", *plant.inputs, *plant.measurements, *(f"{n}_true" for n in dynamics.truth)]
     rows = np.empty((math.floor(duration / plant.period + _ROUND_OFF) + 1, len(names)))
+    dynamics.prepare_for(len(rows))
     for k in range(len(rows)):
         now = round(k * plant.period, 9)
         true.advance(now)

@@ -30,7 +30,7 @@ _READINGS_WEIGHT = 0.2  # beside a reference, which is what the sensor is wanted
 _BROKEN_DOWN = 1e300  # a cost above any other, on which a minimiser can still do arithmetic
 _NO_LOWER_LIMIT = 1e-300  # stands for 0, which has no logarithm
 # A change in cost that is not worth pursuing. The cost, and its roughness, grow with the rows.
-_TOLERANCE, _TOLERANCE_PER_ROW = 0.003, 3e-6
+_TOLERANCE, _TOLERANCE_PER_ROW = 0.003, 3e-5
 _ROWS_FOR_INFORMATION = 20_000  # it only steers the search, so a sample of the rows will do
 _HALFWAY_EVALUATIONS = 10  # for each setting; only the progress bar depends on it
 

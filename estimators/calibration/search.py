@@ -17,7 +17,7 @@ from scipy.optimize import lsq_linear
 
 from estimators.arrays import Array
 
-_COARSE_STEPS = np.log([1 / 30, 1 / 5, 5, 30])
+_NEAR, _FAR = np.log([5, 30])  # the coarse search's steps
 _WORTH_A_DESCENT = 30  # tolerances that a later coarse search must gain
 _MAX_ROUNDS, _MAX_ITERATIONS = 12, 25
 # A finite difference is this share of the setting's standard error, within limits: the cost is
@@ -50,14 +50,25 @@ def minimise(
     for round_ in range(_MAX_ROUNDS):
         before = best.cost
         for direction in (first_direction, *np.eye(len(x))):
-            for trial in np.clip(x + np.outer(_COARSE_STEPS, direction), low, high):
-                found = evaluate(trial)
-                if found.cost < best.cost:
-                    x, best = trial, found
+            x, best = _coarse_search(evaluate, (x, best), direction, low, high, tolerance)
         if round_ > 0 and best.cost > before - _WORTH_A_DESCENT * tolerance:
             break
         x, best = _descend(evaluate, (x, best), low, high, tolerance)
     return x
+
+
+def _coarse_search(
+    evaluate: Evaluate, start: Point, direction: Array, low: Array, high: Array, tolerance: float
+) -> Point:
+    """The best of two steps either way. The far one is spared if the near one is clearly worse."""
+    points = [start]
+    for way in (-direction, direction):
+        for length in (_NEAR, _FAR):
+            trial = np.clip(start[0] + length * way, low, high)
+            points.append((trial, evaluate(trial)))
+            if points[-1][1].cost > start[1].cost + tolerance:
+                break
+    return min(points, key=lambda point: point[1].cost)
 
 
 def _descend(evaluate: Evaluate, start: Point, low: Array, high: Array, tolerance: float) -> Point:
