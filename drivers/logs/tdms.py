@@ -1,6 +1,7 @@
 """LabVIEW's binary TDMS files. npTDMS loads only when one comes."""
 
 import logging
+from contextlib import suppress
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -19,6 +20,7 @@ from drivers.logs.units import split_heading
 from plant_configs.schema.errors import InputError
 
 _MAX_CELLS = MAX_BYTES // 8  # as float64, once the short channels are padded to the longest
+_INTERLEAVED = 1 << 5  # the format's flag kTocInterleavedData
 
 
 def read_tdms(file: BinaryIO, source: str, options: LogOptions) -> Table:
@@ -34,6 +36,7 @@ def read_tdms(file: BinaryIO, source: str, options: LogOptions) -> Table:
                     f"{source}: over the limit of {MAX_ROWS} rows, {MAX_COLUMNS} columns or "
                     f"{_MAX_CELLS} cells"
                 )
+            _read_single_values_together(tdms)
             columns = [_tdms_column(channel, rows) for channel in channels]
             periods = {channel.properties.get("wf_increment") for channel in channels} - {None}
             if tdms.file_status.incomplete_final_segment:
@@ -49,6 +52,20 @@ def read_tdms(file: BinaryIO, source: str, options: LogOptions) -> Table:
     if periods and not has_time:
         columns.insert(0, Column("time", "time", "s", uniform_times(lines, float(periods.pop()))))
     return Table(source, columns, lines, {"format": "tdms", "sheet": name}, notes)
+
+
+def _read_single_values_together(tdms: Any) -> None:
+    """A logger that writes each row as it comes leaves chunks with one value of each channel.
+
+    npTDMS reads them value by value. But the same bytes are also interleaved data, which it reads
+    at once. It has no public way to be told so; should its insides change, reading is just slower.
+    """
+    with suppress(AttributeError):
+        for segment in tdms._reader._segments:
+            channels = [each for each in segment.ordered_objects if each.has_data]
+            single = all(each.number_values == 1 and each.data_type.nptype for each in channels)
+            if single and segment.final_chunk_lengths_override is None:  # or it was cut short
+                segment.toc_mask |= _INTERLEAVED
 
 
 def _groups_with_data(tdms: Any) -> dict[str, list[Any]]:
