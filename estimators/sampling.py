@@ -8,6 +8,12 @@ from numpy.typing import NDArray
 from estimators.arrays import Array
 
 Periods = TypeVar("Periods", float, Array)
+_SHARE_OF_PERIOD, _SHARE_OF_TIME = 1e-6, 1e-15
+
+
+def simultaneous(times: Periods, period: float) -> Periods:
+    """How far another time may be from each of these by rounding alone."""
+    return _SHARE_OF_PERIOD * period + _SHARE_OF_TIME * abs(times)
 
 
 def nearest_tick(periods: Periods) -> Periods:

@@ -28,7 +28,7 @@ class Dynamics:
     def __init__(self, plant: Plant) -> None:
         self.plant, self.truth = simulated(plant)
         true = self.plant
-        self.names = list(dict.fromkeys([*true.motions, *true.parameters, *true.inputs]))
+        self.names = list(dict.fromkeys([*true.motions, *true.parameters, *true.model_inputs]))
         vector, symbols = named_symbols(self.names)
         wanted = {name: Output(equals=expression) for name, expression in self.truth.items()}
         motions, readings, truth, switched = equations(true.changed(outputs=wanted), symbols)

@@ -12,6 +12,7 @@ from plant_configs.schema.errors import InputError
 from plant_configs.schema.estimator_settings import Covariance
 from plant_configs.schema.scenario import Signal
 from plant_configs.schema.tables import Measurement
+from simulator.dead_time import Past
 from simulator.dynamics import Dynamics
 from simulator.white_noise import draw
 
@@ -33,7 +34,11 @@ class TruePlant:
         self.time = 0.0
         self._index = {name: i for i, name in enumerate(dynamics.names)}
         start = plant.initial_values() | scenario.parameters | scenario.initial
+        start |= {name: start[each.input] for name, each in plant.delayed_inputs.items()}
         self._vector = np.array([start[name] for name in dynamics.names])
+        self._past = Past(plant) if plant.delayed_inputs or plant.sensor_delays else None
+        for name, record in self._past.inputs.items() if self._past else ():
+            record.add(0, start[name])
         moving = {name: plant.estimated[name] for name in dynamics.moving}
         sizes = {
             name: entry.noise * (scenario.noise if name in plant.states else scenario.drift)
@@ -65,10 +70,15 @@ class TruePlant:
         """An input that is set stops following its signal."""
         self._vector[self._index[name]] = value
         self._switches.pop(name, None)
+        if self._past and name in self._past.inputs:
+            self._past.inputs[name].add(self.time, value)
+            self._recall(self._past)
 
     def advance(self, until: float) -> None:
         while self.time < until:
             changes = [*self._switches.values(), self._events[0].at if self._events else math.inf]
+            if self._past:
+                changes.append(self._past.next_stop(self.time, self._delay_parameters()))
             period = self.plant.period
             if self._by_periods:
                 boundary = self._periods * period
@@ -86,6 +96,9 @@ class TruePlant:
     def readings(self) -> dict[str, float]:
         """Each with fresh noise."""
         clean = self._dynamics.observe(self._vector)[0]
+        for j, name in enumerate(self.plant.measurements):
+            if self._past and name in self._past.readings:
+                clean[j] = self._past.reading(name, self.time)
         noisy = clean + self._sensor_noise @ self._sensing.standard_normal(len(clean))
         sensors = zip(self.plant.measurements.items(), noisy.tolist(), strict=True)
         return {name: _as_shown(sensor, reading) for (name, sensor), reading in sensors}
@@ -117,6 +130,20 @@ class TruePlant:
         while self._events and self._events[0].at <= now:
             for name, value in self._events.popleft().set.items():
                 self.set(name, value)
+        if self._past:
+            self._recall(self._past)
+
+    def _recall(self, past: Past) -> None:
+        """Bring the delayed inputs up to date, and note what the late sensors would read now."""
+        for name, value in past.delayed_inputs(self.time, self._delay_parameters()).items():
+            self._vector[self._index[name]] = value
+        clean = zip(self.plant.measurements, self._dynamics.observe(self._vector)[0], strict=True)
+        for name, reading in clean:
+            if name in past.readings:
+                past.readings[name].add(self.time, reading)
+
+    def _delay_parameters(self) -> dict[str, float]:
+        return {name: self[name] for name in self.plant.delay_parameters}
 
     def _switch(self, name: str, signal: Signal) -> None:
         if not signal.prbs or not signal.hold:

@@ -76,14 +76,14 @@ def analyse(plant: Plant) -> Analysis:
     if fixed is not None:
         gain = fixed[:, used]
     A, B = (None if plant.discrete else M * plant.seconds_per_unit for M in (linear.A, linear.B))
-    point = zip([*plant.estimated, *plant.inputs], [*linear.x, *linear.u], strict=True)
+    point = zip([*plant.estimated, *plant.model_inputs], [*linear.x, *linear.u], strict=True)
     return Analysis(
         name=plant.name,
         observable=not hidden,
         rank=rank,
         unobservable=hidden,
         states=list(plant.estimated),
-        inputs=list(plant.inputs),
+        inputs=list(plant.model_inputs),
         sensors=[list(plant.measurements)[j] for j in used],
         disturbances=list(disturbances(plant)),
         operating_point={name: float(value) for name, value in point},
@@ -173,7 +173,7 @@ def _notes(linear: Linear, hidden: list[str], sensors: int) -> list[str]:
     plant = linear.model.plant
     notes = [f"at the operating point the sensors cannot settle {', '.join(hidden)}"]
     constants = len(plant.estimated) - len(plant.motions)
-    off = [name for name, level in zip(plant.inputs, linear.u, strict=True) if not level]
+    off = [name for name, level in zip(plant.inputs, linear.u, strict=False) if not level]
     if constants > sensors:
         notes.append(
             f"estimated parameters ({constants}) outnumber measurements ({sensors}); "

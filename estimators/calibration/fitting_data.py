@@ -6,12 +6,13 @@ from typing import Self
 import numpy as np
 
 from estimators.arrays import Array, Mask
+from estimators.filters.inputs import held_inputs
 from estimators.filters.plausibility import input_range, measuring_range
 from estimators.model.equations import Model
 from estimators.model.integration import has_fixed_step
 from estimators.model.transition import goes_by_periods
 from estimators.runtime.tables import split_samples
-from estimators.sampling import missed_ticks, nearest_tick, zero_order_hold
+from estimators.sampling import missed_ticks, nearest_tick
 from plant_configs.schema.errors import InputError
 
 MAX_SENSITIVITIES = 150_000_000  # of one log: 1.2 GB
@@ -25,8 +26,8 @@ class FittingData:
 
     samples: Array
     """With blank rows in the gaps."""
-    dt: Array
-    """Since the row before."""
+    times: Array
+    """For a discrete-time model, those of its ticks."""
     inputs: Array
     readings: Array
     weights: Array
@@ -43,13 +44,13 @@ class FittingData:
             )
         if plant.discrete:
             times = nearest_tick((times - times[0]) / plant.period) * plant.period
-        plausible = _within(inputs, [input_range(entry) for entry in plant.inputs.values()])
+        plausible = np.reshape([input_range(entry) for entry in plant.inputs.values()], (-1, 2))
         known = _within(readings, [measuring_range(plant, name) for name in plant.measurements])
         noise = np.array([sensor.noise for sensor in plant.measurements.values()])
         return cls(
             samples,
-            dt=np.diff(times, prepend=times[0]),
-            inputs=_held(inputs, plausible, model.nominal_inputs),
+            times=times,
+            inputs=held_inputs(inputs, plausible, model.nominal_inputs[: len(plant.inputs)]),
             readings=np.where(known, readings, 0),
             weights=np.where(known, 1 / noise, 0),
         )
@@ -58,14 +59,6 @@ class FittingData:
 def _within(columns: Array, ranges: list[tuple[float, float]]) -> Mask:
     low, high = np.reshape(ranges, (-1, 2)).T
     return np.asarray(np.isfinite(columns) & (columns >= low) & (columns <= high))
-
-
-def _held(inputs: Array, plausible: Mask, nominal: Array) -> Array:
-    """Each input at its last plausible value, as the filter keeps it."""
-    rows, held = np.arange(len(inputs)), np.empty(inputs.shape)
-    for j, known in enumerate(plausible.T):
-        held[:, j] = zero_order_hold(rows[known], inputs[known, j], rows, nominal[j])
-    return held
 
 
 def _with_gaps_filled(model: Model, samples: Array) -> Array:

@@ -14,21 +14,24 @@ for the User, 2nd ed., 1999, chapters 7 and 10.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from estimators.arrays import Array
+from estimators.arrays import Array, Mask
 from estimators.calibration.fitting_data import FittingData
 from estimators.model.angles import shortest_by_row, wraps
 from estimators.model.equations import Model
 from estimators.model.integration import flow
 from estimators.model.symbols import Symbol
+from estimators.runtime.input_history import DeadTimes, LastSample
 from estimators.runtime.offline_filter import OfflineFilter
 from estimators.runtime.recursion import Recursion, Series, Symbols
 
 _SD_SHARE = 1e-3  # of its scale, which stands in for a state's sd in the integrator's tolerance
 _LOOSER_THAN_FILTER = 30  # an integration error so much larger is still far below the residuals
+_NUDGE = 1e-3  # of a parameter, to find the slope by a dead time
 _DIVERGED = 1e100  # squares and products of anything less stay finite
 
 
@@ -36,13 +39,36 @@ _DIVERGED = 1e100  # squares and products of anything less stay finite
 class PredictionData:
     """What `Predictor` is given at each row of a log."""
 
-    series: Series
+    log: FittingData
     weights: Array
     """By row and sensor: 1 / sd of the prediction error, and 0 where there is none."""
+    gains: Array
+
+    @cached_property
+    def series(self) -> Series:
+        """For a plant with no dead time."""
+        return _series(self.log.times, self.log.inputs, self.log.readings, self.weights, self.gains)
+
+    def with_dead_times(self, dead_times: DeadTimes) -> tuple[Series, Mask]:
+        """With a row wherever a delayed input changes; and which rows are the log's."""
+        times, inputs = self.log.times, self.log.inputs
+        start = LastSample(times[0], phase=0)
+        delayed = dead_times.apply(dead_times.empty, start, times, inputs[:, dead_times.sources])
+        latest = delayed.is_sample.cumsum() - 1
+        u = np.hstack([inputs[latest], delayed.values])
+        of_log = [each[latest] for each in (self.log.readings, self.weights, self.gains)]
+        for each in of_log:
+            each[~delayed.is_sample] = 0
+        return _series(delayed.times, u, *of_log), delayed.is_sample
+
+
+def _series(times: Array, u: Array, y: Array, weights: Array, K: Array) -> Series:
+    dt, u_before = np.diff(times, prepend=times[0]), np.vstack([u[:1], u[:-1]])
+    return Series(dt=dt, u_before=u_before, u=u, y=y, weights=weights, K=K)
 
 
 def for_free_run(data: FittingData) -> PredictionData:
-    return _prediction_data(data, data.weights, gains=np.empty((len(data.dt), 0)))
+    return PredictionData(data, data.weights, gains=np.empty((len(data.times), 0)))
 
 
 def for_one_step(
@@ -56,16 +82,8 @@ def for_one_step(
     R_inverse = np.where(fused, data.weights**2, 0)
     gains = PHt * R_inverse[:, :, None]
     weights = np.where(fused, 1 / estimates.part("innovation_sd"), 0)
-    prepared = _prediction_data(data, np.nan_to_num(weights), np.nan_to_num(gains))
+    prepared = PredictionData(data, np.nan_to_num(weights), np.nan_to_num(gains))
     return prepared, estimates.log_likelihood
-
-
-def _prediction_data(data: FittingData, weights: Array, gains: Array) -> PredictionData:
-    u_before = np.vstack([data.inputs[:1], data.inputs[:-1]])
-    series = Series(
-        dt=data.dt, u_before=u_before, u=data.inputs, y=data.readings, weights=weights, K=gains
-    )
-    return PredictionData(series, weights)
 
 
 class Predictor:
@@ -89,7 +107,7 @@ class Predictor:
             model,
             self._step,
             self._initial(start),
-            data.series,
+            self._rows(start, data)[0],
             output_shape=(len(model.plant.measurements), model.order + 1),
             order=len(self._moving),
         )
@@ -102,8 +120,29 @@ class Predictor:
 
         None if the model diverges.
         """
-        errors = self._recursion.run(self._initial(start), data.series)
-        return errors if errors is not None and abs(errors).max() < _DIVERGED else None
+        errors = self._errors(start, data)
+        for place, name in enumerate(self._model.plant.estimated):
+            # A dead time moves the rows themselves, so its effect is found by a second run.
+            if errors is not None and name in self._model.plant.delay_parameters:
+                nudged = start.copy()
+                nudged[place] += _NUDGE * (abs(start[place]) or self._model.typical_change[place])
+                later = self._errors(nudged, data)
+                if later is None:
+                    return None
+                errors[..., place] = (later - errors)[..., -1] / (nudged - start)[place]
+        return errors
+
+    def _errors(self, start: Array, data: PredictionData) -> Array | None:
+        series, logged = self._rows(start, data)
+        errors = self._recursion.run(self._initial(start), series)
+        return errors[logged] if errors is not None and abs(errors).max() < _DIVERGED else None
+
+    def _rows(self, start: Array, data: PredictionData) -> tuple[Series, Mask | slice]:
+        plant = self._model.plant
+        if not plant.delayed_inputs:
+            return data.series, slice(None)
+        values = dict(zip(plant.estimated, start.tolist(), strict=True))
+        return data.with_dead_times(DeadTimes(plant, values))
 
     def _initial(self, start: Array) -> dict[str, Array]:
         return {"x": start, "S": np.eye(len(start))[self._moving]}

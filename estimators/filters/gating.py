@@ -43,6 +43,8 @@ class Observation:
     expected: Symbol
     innovation_variance: Symbol
     elapsed: Symbol
+    period: float
+    """The plant's."""
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ def judge(
     readings_to_settle = SETTLING_READINGS if sensor.every_tick else _SETTLING_SLOW_READINGS
     settling = ca.if_else(settles_anew, readings_to_settle, ca.fmax(trust.settling - fused, 0))
 
-    idle_time, not_due = _check_schedule(sensor, memory, missing, observation.elapsed)
+    idle_time, not_due = _check_schedule(sensor, memory, missing, observation)
     return Verdict(
         fused=fused,
         missing=missing,
@@ -161,11 +163,11 @@ def _check_fit(memory: SensorMemory, z: Symbol, credible: Symbol) -> tuple[Symbo
 
 
 def _check_schedule(
-    sensor: Measurement, memory: SensorMemory, missing: Symbol, elapsed: Symbol
+    sensor: Measurement, memory: SensorMemory, missing: Symbol, observation: Observation
 ) -> tuple[Symbol, Symbol]:
     """The new `idle_time`, and whether the reading is missing only because none is due."""
-    if not sensor.period:
+    if not sensor.period and not sensor.delay:
         return ca.SX(0), missing if sensor.manual else ca.SX(0)
-    idle_time = ca.if_else(missing, memory.idle_time + elapsed, 0)
-    in_time = idle_time < _OVERDUE_PERIODS * sensor.period
+    idle_time = ca.if_else(missing, memory.idle_time + observation.elapsed, 0)
+    in_time = idle_time < _OVERDUE_PERIODS * (sensor.period or observation.period) + sensor.delay
     return idle_time, missing if sensor.manual else all_of(missing, in_time)

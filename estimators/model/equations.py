@@ -107,7 +107,7 @@ class Model:
     @classmethod
     def of(cls, plant: Plant) -> Self:
         x, states = named_symbols(plant.estimated)
-        u, inputs = named_symbols(plant.inputs)
+        u, inputs = named_symbols(plant.model_inputs)
         w, disturbed = named_symbols(disturbances(plant))
         f, h, g, switched = equations(plant, disturbed | states | inputs)
 
@@ -158,7 +158,9 @@ class Model:
 
     @property
     def nominal_inputs(self) -> Array:
-        return np.array([entry.initial for entry in self.plant.inputs.values()])
+        """The delayed ones included."""
+        plant = self.plant
+        return np.array([plant.inputs[name].initial for name in plant.model_inputs.values()])
 
     @property
     def scale(self) -> Array:

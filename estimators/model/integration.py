@@ -171,5 +171,5 @@ def _as_function(step: Step, arguments: list[Symbol], results: list[Symbol]) -> 
 
 
 def _arguments(model: Model) -> list[Symbol]:
-    sizes = {"x": model.order, "u": len(model.plant.inputs), "dt": 1, "sd": model.order}
+    sizes = {"x": model.order, "u": len(model.plant.model_inputs), "dt": 1, "sd": model.order}
     return [ca.MX.sym(name, size) for name, size in sizes.items()]

@@ -107,7 +107,7 @@ def linearise(model: Model) -> Linear:
     plant, given = model.plant, model.plant.estimator.operating_point
     point = plant.initial_values() | given
     x0 = np.array([point[name] for name in plant.estimated])
-    u0 = np.array([point[name] for name in plant.inputs])
+    u0 = np.array([point[name] for name in plant.model_inputs.values()])
 
     x, u, w = model.dynamics.sx_in()
     f, y = model.dynamics(x, u, w), model.measure(x, u)[0]

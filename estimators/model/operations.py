@@ -49,6 +49,7 @@ def usual_size(plant: Plant, symbols: Mapping[str, Symbol]) -> Callable[[Symbol]
     """Of any expression in these symbols: the larger at the initial values and one sd above."""
     vector = ca.vertcat(*symbols.values())
     initial = plant.initial_values()
+    initial |= {name: initial[each.input] for name, each in plant.delayed_inputs.items()}
     one_sd_up = {name: state.initial + initial_sd(state) for name, state in plant.states.items()}
     usual_points = ca.DM([[initial[name], one_sd_up.get(name, initial[name])] for name in symbols])
 

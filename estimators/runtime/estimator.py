@@ -9,19 +9,17 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.filters.for_plant import build_filter
-from estimators.filters.inflation import after_outage
 from estimators.filters.mhe import Mhe
 from estimators.progress import Progress, silently
+from estimators.runtime.delayed_inputs import with_delayed_inputs
+from estimators.runtime.delayed_sensors import with_delayed_sensors
 from estimators.runtime.kernel import WORTH_COMPILING
 from estimators.runtime.records import Estimate, FilterState, Sample, width
-from estimators.runtime.row import StateRow
 from estimators.runtime.runner import Runner
-from estimators.runtime.step_size import Advance, scan
 from estimators.runtime.window import WindowRunner
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.tables import Plant
 
-_MHE_ROWS_PER_REPORT = 200
 _blank = object.__new__
 
 
@@ -52,9 +50,8 @@ class Estimator:
         self._runner = Runner(method, may_compile=compile != "never")
         self.plant, self.layout = plant, self._runner.layout
         self._window = WindowRunner(method, self._runner) if isinstance(method, Mhe) else None
-        engine = self._window or self._runner
-        self._initial = engine.initial
-        self._advance: Advance = engine.advance
+        engine = with_delayed_inputs(plant, self._window or self._runner)
+        self._engine = with_delayed_sensors(plant, engine)
         self._pack = struct.Struct(f"{width(self.layout.sample)}d").pack
         self._inputs = _picker(self.layout.inputs)
         self._readings = _picker(self.layout.sensors)
@@ -64,11 +61,11 @@ class Estimator:
 
     def initial_state(self) -> FilterState:
         """The plant file's initial values and sd."""
-        return FilterState(self.layout, self._initial)
+        return FilterState(self.layout, self._engine.initial)
 
     def restore(self, data: bytes) -> FilterState:
         """The state whose `data` this is."""
-        if len(data) != len(self._initial):
+        if not self._engine.is_state(data):
             raise InputError(f"this is no saved state of {self.plant.name}: its size differs")
         return FilterState(self.layout, bytes(data))
 
@@ -93,10 +90,10 @@ class Estimator:
         runner, data = self._runner, state._data
         after, estimate = _blank(FilterState), _blank(Estimate)
         after._layout = estimate._layout = layout
-        if self._window:
-            stepped = self.advance(data, row, late)
-        else:
+        if self._engine is runner:
             stepped = runner.plain_step(data, row) or runner.advance_in_trouble(data, row)
+        else:
+            stepped = self._engine.advance(data, row, late)
         after._data, estimate._data = stepped
         return after, estimate
 
@@ -104,9 +101,7 @@ class Estimator:
         self, state: bytes, sample: bytes, late: Callable[[], bool] | None = None
     ) -> tuple[bytes, bytes]:
         """`step` on packed rows. Once `late()` is true, an MHE settles for the EKF's answer."""
-        if late and self._window:
-            return self._window.advance(state, sample, late)
-        return self._advance(state, sample)
+        return self._engine.advance(state, sample, late)
 
     def resume(self, state: FilterState, time: float) -> FilterState:
         """The state at `time`, after a gap in which not even the inputs were seen.
@@ -116,11 +111,7 @@ class Estimator:
         """
         gap = 0.0 if state.time is None else time - state.time
         coasted, _ = self.step(state, Sample(time))
-        row = StateRow(self.layout.state, coasted.data)
-        row.P = after_outage(row.P, self._runner.model, gap)
-        row["lead"] = 0
-        data = self._window.with_empty_window(bytes(row)) if self._window else bytes(row)
-        return FilterState(self.layout, data)
+        return FilterState(self.layout, self._engine.after_outage(coasted.data, gap))
 
     def run(
         self, state: FilterState, samples: Array, progress: Progress = silently
@@ -131,14 +122,7 @@ class Estimator:
         columns = width(self.layout.sample)
         if samples.shape[1:] != (columns,):
             raise InputError(f"samples: expected rows of {columns}: time, inputs, measurements")
-        data, samples = state.data, np.asarray(samples, float)
-        if self._window is None:
-            data = self._runner.run(data, samples, estimates, None, progress)
-        else:
-            for start in range(0, len(samples), _MHE_ROWS_PER_REPORT):
-                part = slice(start, start + _MHE_ROWS_PER_REPORT)
-                data = scan(self._advance, data, samples, estimates, None, part)
-                progress(start / len(samples))
+        data = self._engine.run(state.data, np.asarray(samples, float), estimates, None, progress)
         return FilterState(self.layout, data), estimates
 
     def prepare_for(self, steps: int) -> None:
@@ -151,7 +135,7 @@ class Estimator:
     expect = prepare_for  # its first name
 
     def _check(self, state: FilterState) -> None:
-        if state.layout != self.layout or len(state.data) != len(self._initial):
+        if state.layout != self.layout or not self._engine.is_state(state.data):
             raise InputError(f"the state belongs to another filter than that of {self.plant.name}")
 
 

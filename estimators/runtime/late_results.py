@@ -4,17 +4,20 @@ The filter goes back to a state from before the result, and runs forward again w
 its place among the samples. It ends where it would have, had the result come without delay.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimators.arrays import Array
-from estimators.progress import Progress
-from estimators.runtime.estimator import Estimator
-from estimators.runtime.records import STATUSES, FilterState, Status, width
+from estimators.runtime.records import STATUSES, FilterState, Status
+from estimators.sampling import simultaneous
+from plant_configs.schema.tables import Plant
+
+if TYPE_CHECKING:
+    from estimators.runtime.estimator import Estimator
 
 _TIME = 0  # the column of a packed sample
 
@@ -52,6 +55,31 @@ class Rerun:
         return STATUSES[int(statuses[sensor])]
 
 
+def told_of(
+    samples: Array, delays: Mapping[int, float], times: Array, period: float
+) -> list[LateResult]:
+    """The readings in the columns that have `delays`, each at the time that it tells of.
+
+    One that misses one of `times` only by rounding is given that time.
+    """
+    results = []
+    for column, delay in delays.items():
+        reported = samples[~np.isnan(samples[:, column])]
+        drawn = reported[:, _TIME] - delay
+        margin = simultaneous(drawn, period)
+        nearest = times[np.minimum(times.searchsorted(drawn - margin), len(times) - 1)]
+        drawn = np.where(abs(nearest - drawn) <= margin, nearest, drawn)
+        values = zip(drawn.tolist(), reported[:, column].tolist(), strict=True)
+        results += [LateResult(time, column, value) for time, value in values]
+    return results
+
+
+def delays_by_column(plant: Plant) -> dict[int, float]:
+    """Of the sensors that report late, by their place in a packed sample."""
+    columns = ["time", *plant.inputs, *plant.measurements]
+    return {columns.index(name): seconds for name, seconds in plant.sensor_delays.items()}
+
+
 def insert_results(samples: Array, results: Iterable[LateResult]) -> tuple[Array, NDArray[np.bool]]:
     """The samples as if each result had come when drawn; and which rows are the original ones.
 
@@ -74,39 +102,9 @@ def insert_results(samples: Array, results: Iterable[LateResult]) -> tuple[Array
 
 
 def catch_up(
-    estimator: Estimator, state: FilterState, samples: Array, results: Iterable[LateResult]
+    estimator: "Estimator", state: FilterState, samples: Array, results: Iterable[LateResult]
 ) -> Rerun:
     """Run forward from a state that is older than all of the samples and results."""
     merged, is_original = insert_results(samples, results)
     state, estimates = estimator.run(state, merged)
     return Rerun(state, merged, estimates, is_original)
-
-
-def run_with_late(
-    estimator: Estimator, samples: Array, arrivals: list[tuple[int, LateResult]], progress: Progress
-) -> Array:
-    """The estimates that a live run would publish, if each result arrived with that row."""
-    results = [result for _, result in arrivals]
-    arrives_with = np.array([row for row, _ in arrivals], dtype=int)
-    # A result belongs to the first row that is not before it.
-    belongs_to = np.searchsorted(samples[:, _TIME], np.array([each.time for each in results]))
-
-    def rerun(state: FilterState, start: int, stop: int, now: int) -> Rerun:
-        """Of the rows from `start` to before `stop`, with what has arrived by the row `now`."""
-        known = (arrives_with <= now) & (start <= belongs_to) & (belongs_to < stop)
-        known_results = [results[index] for index in np.flatnonzero(known)]
-        return catch_up(estimator, state, samples[start:stop], known_results)
-
-    estimates = np.empty((len(samples), width(estimator.layout.estimate)))
-    # The filter before the oldest row that a result which is still to come belongs to.
-    checkpoint, checkpoint_row = estimator.initial_state(), 0
-    boundaries = sorted({0, *arrives_with.tolist(), len(samples)})
-    for now, next_arrival in pairwise(boundaries):
-        oldest_needed = int(belongs_to[arrives_with >= now].min(initial=now))
-        checkpoint = rerun(checkpoint, checkpoint_row, oldest_needed, now).state
-        checkpoint_row = oldest_needed
-        caught_up = rerun(checkpoint, checkpoint_row, next_arrival, now)
-        from_checkpoint = caught_up.estimates[caught_up.is_original]
-        estimates[now:next_arrival] = from_checkpoint[now - checkpoint_row :]
-        progress(next_arrival / len(samples))
-    return estimates

@@ -8,6 +8,7 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.filters.for_plant import build_kalman_filter
 from estimators.model.triangles import unfold_symbols
+from estimators.runtime.delayed_inputs import with_delayed_inputs
 from estimators.runtime.records import width
 from estimators.runtime.row import StateRow
 from estimators.runtime.runner import Runner
@@ -30,6 +31,7 @@ class OfflineFilter:
     def __init__(self, plant: Plant) -> None:
         ungated = plant.changed(estimator=plant.estimator.changed(gate=None))
         self._filter = Runner(build_kalman_filter(ungated, _NEGLIGIBLE_CHANGE))
+        self._engine = with_delayed_inputs(plant, self._filter)
         self._layout = self._filter.layout
         self.model = self._filter.model
 
@@ -46,9 +48,9 @@ class OfflineFilter:
 
         Each breakdown tries every integrator, so many runs of such a model would take very long.
         """
-        state = self._filter.initial
+        state = self._engine.initial
         for sample in samples[:_TRIAL_ROWS]:
-            state, _ = self._filter.advance(state, sample.tobytes())
+            state, _ = self._engine.advance(state, sample.tobytes())
             if StateRow(self._layout.state, state)["resets"][0] > _MOST_TRIAL_RESETS:
                 raise InputError(
                     f"{self.model.plant.name}: the model blows up in the log's first rows; check "
@@ -58,7 +60,7 @@ class OfflineFilter:
     def run(self, samples: Array, reuse: EstimateTable | None = None) -> EstimateTable:
         """From the plant file's initial values. An earlier table to `reuse` is overwritten."""
         estimates = reuse or self._empty_table(len(samples))
-        self._filter.run(self._filter.initial, samples, estimates.rows)
+        self._engine.run(self._engine.initial, samples, estimates.rows)
         return estimates
 
     def run_from(
@@ -66,10 +68,10 @@ class OfflineFilter:
     ) -> tuple[EstimateTable, Array]:
         """The estimates; and P H' after each correction, by row, sensor and state."""
         parts, count = self._layout.state, len(samples)
-        start = StateRow(parts, self._filter.initial)
+        start = StateRow(parts, self._engine.initial)
         start["mean"], start.P = mean, covariance
         estimates, states = self._empty_table(count), np.empty((count, width(parts)))
-        self._filter.run(bytes(start), samples, estimates.rows, states)
+        self._engine.run(bytes(start), samples, estimates.rows, states)
         arguments = (states[:, parts[name]].T for name in ("mean", "inputs", "covariance"))
         PHt = self._cross_covariance.map(count)(*arguments).full()
         return estimates, PHt.T.reshape(count, len(self._layout.sensors), -1)
@@ -81,7 +83,7 @@ class OfflineFilter:
     def _cross_covariance(self) -> ca.Function:
         """(x, u, packed covariance) -> P H'"""
         n = self.model.order
-        x, u = ca.SX.sym("x", n), ca.SX.sym("u", len(self._layout.inputs))
+        x, u = ca.SX.sym("x", n), ca.SX.sym("u", len(self.model.plant.model_inputs))
         covariance = ca.SX.sym("covariance", n * (n + 1) // 2)
         _, H = self.model.measure(x, u)
         PHt = unfold_symbols(covariance, n) @ H.T

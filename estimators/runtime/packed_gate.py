@@ -66,7 +66,7 @@ def _judge_all(method: Filter) -> ca.Function:
     by_sensor = []
     sensors = zip(plant.measurements.values(), sensor_limits(method.model), strict=True)
     for j, (sensor, limits) in enumerate(sensors):
-        observation = Observation(readings[j], expected[j], variance[j], elapsed)
+        observation = Observation(readings[j], expected[j], variance[j], elapsed, plant.period)
         verdict = judge(sensor, limits, gate_sd, observation, _unpack_memory(memory[j, :]))
         by_sensor.append([*_findings(verdict, readings[j]), *_pack_memory(verdict.memory)])
     count = len(_DECIDED) + len(_REPORTED) + len(SENSOR_MEMORY)

@@ -120,6 +120,8 @@ class Layout:
     values: tuple[Published, ...]
     inputs: tuple[str, ...]
     sensors: tuple[str, ...]
+    delayed: int = 0
+    """How many delayed inputs follow the others in a state."""
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
@@ -133,7 +135,9 @@ class Layout:
             return Published(name, role, entry.unit, entry.alarm.below, entry.alarm.above, valid)
 
         values = tuple(map(describe, plant.published))
-        return cls(values, tuple(plant.inputs), tuple(plant.measurements))
+        return cls(
+            values, tuple(plant.inputs), tuple(plant.measurements), len(plant.delayed_inputs)
+        )
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -163,8 +167,14 @@ class Layout:
         return _slices(time=1, inputs=len(self.inputs), readings=len(self.sensors))
 
     @cached_property
+    def step(self) -> dict[str, slice]:
+        """What the compiled step takes: a sample, and the delayed inputs from then on."""
+        end = width(self.sample)
+        return self.sample | {"delayed": slice(end, end + self.delayed)}
+
+    @cached_property
     def state(self) -> dict[str, slice]:
-        """`covariance` is the lower triangle, row by row. An MHE's window follows all this.
+        """`covariance` is the lower triangle, row by row. Each `Engine` may add to all this.
 
         `lead` is the `phase` of a discrete-time model.
         """
@@ -174,7 +184,7 @@ class Layout:
             started=1,
             resets=1,
             lead=1,
-            inputs=len(self.inputs),
+            inputs=len(self.inputs) + self.delayed,
             mean=n,
             covariance=n * (n + 1) // 2,
             **dict.fromkeys(SENSOR_MEMORY, len(self.sensors)),

@@ -67,13 +67,13 @@ class Recovery:
 
     def estimate_without_model(self, state: StateRow, sample: Row) -> EstimateRow:
         """The state's own values, when the model has no answer at the sample's inputs."""
-        given, last = ca.DM(sample["inputs"]), ca.DM(state["inputs"])
-        u, held = believed_inputs(self._model.plant, given, last)
+        given = map(ca.DM, (sample["inputs"], sample["delayed"], state["inputs"]))
+        u, held = believed_inputs(self._model.plant, *given)
         state["time"], state["inputs"] = sample["time"], u.full().ravel()
 
         estimate, readings = EstimateRow(self._layout.estimate), sample["readings"]
-        for name in ("time", "inputs", "resets"):
-            estimate[name] = state[name]
+        estimate["time"], estimate["resets"] = state["time"], state["resets"]
+        estimate["inputs"] = state["inputs"][: len(self._layout.inputs)]
         estimate["held"] = held.full().ravel()
         estimate["quality"] = QUALITIES.index("coasting")
         estimate["readings"] = np.where(np.isfinite(readings), readings, np.nan)

@@ -14,6 +14,7 @@ from estimators.filters.interface import Filter
 from estimators.model.noise import noise_variances
 from estimators.model.transition import goes_by_periods
 from estimators.progress import Progress, silently
+from estimators.runtime.engine import Late
 from estimators.runtime.machine_code.python_call import PlainStep, plain_step
 from estimators.runtime.records import Layout
 from estimators.runtime.recovery import Recovery
@@ -29,6 +30,8 @@ _TIME_RESOLUTION = 0.01  # of a period, that a time must have for periods to be 
 
 
 class Runner:
+    """The innermost `Engine`. Its samples are laid out as `Layout.step`."""
+
     def __init__(self, method: Filter, may_compile: bool = True) -> None:
         self.model = model = method.model
         self.layout = layout = Layout.of(model.plant)
@@ -53,7 +56,7 @@ class Runner:
         """Replace the plant file's `noise_variances`."""
         self._noise = self._cheapest.arguments[2][:] = variances.tobytes()
 
-    def advance(self, state: bytes, sample: bytes) -> tuple[bytes, bytes]:
+    def advance(self, state: bytes, sample: bytes, late: Late = None) -> tuple[bytes, bytes]:
         """The state after the sample, and the estimate."""
         return self.plain_step(state, sample) or self.advance_in_trouble(state, sample)
 
@@ -77,6 +80,14 @@ class Runner:
             return self.step_size.scan(
                 self.advance, state, samples, self._noise, estimates, states, progress
             )
+
+    def after_outage(self, state: bytes, seconds: float) -> bytes:
+        row = StateRow(self.layout.state, state)
+        row.P, row["lead"] = after_outage(row.P, self.model, seconds), 0
+        return bytes(row)
+
+    def is_state(self, data: bytes) -> bool:
+        return len(data) == len(self.initial)
 
     def bridge(self, state: bytes, sample: bytes) -> Iterator[bytes]:
         """The states at the whole periods before a sample, for a model that needs each of them.
@@ -175,13 +186,14 @@ class Runner:
         if stepped:
             state, estimate = stepped
         else:
-            estimate = self.recovery.estimate_without_model(state, Row(self.layout.sample, sample))
+            estimate = self.recovery.estimate_without_model(state, Row(self.layout.step, sample))
         estimate.degrade("reset")
         return state, estimate
 
     def _empty_sample(self, time: float) -> bytes:
-        sample = Row(self.layout.sample)
-        sample["time"], sample["inputs"], sample["readings"] = time, np.nan, np.nan
+        sample = Row(self.layout.step)
+        sample.numbers[:] = np.nan
+        sample["time"] = time
         return bytes(sample)
 
 

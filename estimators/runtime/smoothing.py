@@ -9,6 +9,7 @@ from estimators.filters.for_plant import build_kalman_filter
 from estimators.filters.interface import Gaussian
 from estimators.filters.smoother import Smoother
 from estimators.progress import Progress
+from estimators.runtime.delayed_inputs import DelayedInputs
 from estimators.runtime.records import NOTICES, width
 from estimators.runtime.row import EstimateRow, StateRow
 from estimators.runtime.runner import Runner
@@ -26,6 +27,11 @@ def smooth(plant: Plant, samples: Array, progress: Progress) -> Array:
     """Packed estimates. The forward pass is the Kalman filter's, whatever the plant's kind."""
     forward = Runner(build_kalman_filter(plant))
     model, layout, n = forward.model, forward.layout, forward.layout.order
+    is_sample = np.ones(len(samples), bool)
+    if plant.delayed_inputs:
+        engine = DelayedInputs(plant, forward)
+        samples, delayed = engine.step_rows(engine.initial, samples)
+        is_sample = delayed.is_sample
     states, row_of_state, estimates = _filter_forwards(forward, samples, progress)
 
     # Where the filter widened its covariance or began anew, the future says nothing of the past.
@@ -54,7 +60,7 @@ def smooth(plant: Plant, samples: Array, progress: Progress) -> Array:
             estimates[row_of_state[k]] = estimate.numbers
         if k % _ROWS_PER_REPORT == 0:
             progress(1 - (1 - _FORWARD_SHARE) * k / len(states))
-    return estimates
+    return estimates[is_sample]
 
 
 def _filter_forwards(

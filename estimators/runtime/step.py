@@ -38,9 +38,9 @@ def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) ->
     """
     model, plant, n = method.model, method.model.plant, layout.order
     state_row = ca.MX.sym("state", width(layout.state))
-    sample_row = ca.MX.sym("sample", width(layout.sample))
+    sample_row = ca.MX.sym("sample", width(layout.step))
     variances = ca.MX.sym("noise", len(noise_variances(plant)))
-    state, sample = split(state_row, layout.state), split(sample_row, layout.sample)
+    state, sample = split(state_row, layout.state), split(sample_row, layout.step)
     noise = Noise.of(plant, variances)
 
     before = Gaussian(state["mean"], unfold_symbols(state["covariance"], n))
@@ -51,7 +51,7 @@ def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) ->
     if n <= UNROLL_ORDER:  # P is symmetric, so unrolled code need only work out one triangle
         prior = Gaussian(prior.mean, unfold_symbols(prior_triangle, n))
 
-    u, held = believed_inputs(plant, sample["inputs"], state["inputs"])
+    u, held = believed_inputs(plant, sample["inputs"], sample["delayed"], state["inputs"])
     gate = PackedGate(method, sample["readings"], state, interval.elapsed)
     correction = method.correct(prior, u, noise.measurement, gate)
     triangle = _kept_positive(model, fold_symbols(correction.posterior.covariance))
@@ -60,10 +60,11 @@ def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) ->
 
     shown = (prior.mean, prior_triangle) if plant.estimator.form == "predictor" else (x, triangle)
     value, sd = build_outputs(model)(*shown, u)
-    in_both = {"time": sample["time"], "inputs": u, "resets": state["resets"]}
-    new_state = in_both | gate.memory
+    in_both = {"time": sample["time"], "resets": state["resets"]}
+    new_state = in_both | gate.memory | {"inputs": u}
     new_state |= {"started": 1, "lead": moved.phase, "mean": x, "covariance": triangle}
     estimate = in_both | gate.reported | {"value": value, "sd": sd, "held": held, "notice": 0}
+    estimate["inputs"] = u[: len(layout.inputs), 0]
     estimate["quality"] = _quality(gate.decided["fused"], gate.decided["degrades"], held)
     estimate["log_likelihood"] = correction.log_likelihood
 
@@ -96,7 +97,7 @@ def build_transition(model: Model, layout: Layout, substeps: int) -> ca.Function
 def build_outputs(model: Model) -> ca.Function:
     """(x, the covariance's triangle, u) -> the value and sd of everything that is published."""
     x, triangle, P = _mean_and_covariance(model)
-    u = ca.SX.sym("u", len(model.plant.inputs))
+    u = ca.SX.sym("u", len(model.plant.model_inputs))
     return function("publish", [x, triangle, u], list(value_and_sd(model, Gaussian(x, P), u)))
 
 

@@ -3,20 +3,21 @@
 Each slot of the window is an earlier state with the readings that were fused into it.
 """
 
-from collections.abc import Callable
-
 import casadi as ca
 import numpy as np
 
 from estimators.arrays import Array
 from estimators.filters.mhe import AlongPath, Mhe, Window
 from estimators.model.triangles import unfold
+from estimators.progress import Progress, silently
+from estimators.runtime.engine import Late
 from estimators.runtime.records import STATUSES, width
 from estimators.runtime.row import EstimateRow, StateRow
 from estimators.runtime.runner import Runner
 from estimators.runtime.step import build_transition
-from estimators.runtime.step_size import StepSizeControl
+from estimators.runtime.step_size import StepSizeControl, scan
 
+_ROWS_PER_REPORT = 200
 _NORM_ORDER = 16  # so high a norm is near the largest error; unlike that, it lets no NaN pass
 
 
@@ -36,9 +37,7 @@ class WindowRunner:
         ekf_state = state[: len(self._ekf.initial)]
         return ekf_state + (ekf_state + self._no_readings) * self._slots
 
-    def advance(
-        self, state: bytes, sample: bytes, late: Callable[[], bool] = lambda: False
-    ) -> tuple[bytes, bytes]:
+    def advance(self, state: bytes, sample: bytes, late: Late = None) -> tuple[bytes, bytes]:
         """`late` is asked before each iteration whether to give up."""
         ekf_state, window = state[: len(self._ekf.initial)], state[len(self._ekf.initial) :]
         slot_size = len(window) // self._slots
@@ -62,7 +61,27 @@ class WindowRunner:
                 ekf_state = bytes(refined)
         return ekf_state + window + ekf_state + readings, bytes(estimate)
 
-    def _solve(self, packed: bytes, late: Callable[[], bool]) -> Array | None:
+    def run(
+        self,
+        state: bytes,
+        samples: Array,
+        estimates: Array,
+        states: Array | None = None,
+        progress: Progress = silently,
+    ) -> bytes:
+        for start in range(0, len(samples), _ROWS_PER_REPORT):
+            part = slice(start, start + _ROWS_PER_REPORT)
+            state = scan(self.advance, state, samples, estimates, states, part)
+            progress(start / len(samples))
+        return state
+
+    def after_outage(self, state: bytes, seconds: float) -> bytes:
+        return self.with_empty_window(self._ekf.after_outage(state, seconds))
+
+    def is_state(self, data: bytes) -> bool:
+        return len(data) == len(self.initial)
+
+    def _solve(self, packed: bytes, late: Late) -> Array | None:
         slots = np.frombuffer(packed).reshape(self._slots, -1).copy()
         parts, n = self._layout.state, self._layout.order
         window = Window(
@@ -73,7 +92,7 @@ class WindowRunner:
 
         def evaluate(path: Array) -> AlongPath | None:
             slots[:, parts["mean"]] = path.reshape(-1, n)
-            kernel = None if late() else self.step_size.first_accurate(slots.tobytes())
+            kernel = None if late and late() else self.step_size.first_accurate(slots.tobytes())
             if kernel is None:
                 return None
             ends, Phi, Q, expected, H = map(np.frombuffer, kernel.results[:5])

@@ -7,10 +7,10 @@ from typing import Any
 
 from plant_configs.schema.devices import Channel
 from plant_configs.schema.errors import KeyProblem, unknown
-from plant_configs.schema.expressions import STRICT_FLOATS, Expression
+from plant_configs.schema.expressions import STRICT_FLOATS, Expression, parse
 from plant_configs.schema.scenario import SENSOR_FAULTS
 from plant_configs.schema.short_forms import expand, simulated
-from plant_configs.schema.tables import Plant
+from plant_configs.schema.tables import MAX_DELAY_PERIODS, Plant
 
 MAX_PATH = 1000  # unknowns in a moving horizon
 LIMITS = {
@@ -23,6 +23,7 @@ LIMITS = {
     "tables": 100,
     "devices": 50,
 }
+MAX_DELAYED_INPUTS = 1000  # different pairs of an input and a time
 MAX_POINTS_READ = 20_000  # by all uses of `interp` together; each point costs a few operations
 
 
@@ -46,6 +47,7 @@ def checked(written: Plant) -> Plant:
     _check_definitions(plant)
     _check_lookups(plant)
     _check_equations(plant)
+    _check_delays(plant)
     _check_devices(plant)
     return plant
 
@@ -152,6 +154,40 @@ def _start_value(key: str, expression: Expression, scope: dict[str, float]) -> f
             "by zero, or the root or log of a negative, and at `initial` and `nominal`",
         )
     return value
+
+
+def _check_delays(plant: Plant) -> None:
+    longest = MAX_DELAY_PERIODS * plant.period
+    allowed = f"0 to {MAX_DELAY_PERIODS} periods, which is {longest:g} s"
+    for name, seconds in plant.sensor_delays.items():
+        if seconds > longest:
+            raise KeyProblem(f"measurements.{name}.delay", f"expected {allowed}")
+    values = plant.initial_values()
+    for key, expression in plant.expressions.items():
+        for _, text, names in expression.calls_of("delay"):
+            for name in set(names) - plant.inputs.keys() - plant.parameters.keys():
+                raise KeyProblem(
+                    key,
+                    f"only inputs can be delayed, and {name} is none; give a sensor that reports "
+                    "late the key `delay`, or carry a state along a profile",
+                )
+            time = parse(text)
+            for name in time.names:
+                parameter = plant.parameters.get(name)
+                if parameter is None or parameter.estimate or parameter.fluctuation:
+                    cure = "make it a fixed parameter, which `fit` can find"
+                    raise KeyProblem(
+                        key, f"a dead time must be constant, and {name} is not; {cure}"
+                    )
+            if time.calls_of("table"):
+                raise KeyProblem(key, "a dead time cannot be read from a table")
+            seconds = _start_value(key, time, values) * plant.seconds_per_unit
+            if not 0 <= seconds <= longest:
+                raise KeyProblem(key, f"the dead time {text} is {seconds:g} s; expected {allowed}")
+    count = len(plant.delayed_inputs)
+    if count > MAX_DELAYED_INPUTS:
+        cause = f"{count} different delays of them are more than the limit of {MAX_DELAYED_INPUTS}"
+        raise KeyProblem("inputs", cause)
 
 
 def _check_devices(plant: Plant) -> None:

@@ -5,6 +5,7 @@ import math
 import operator
 import re
 import warnings
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial, reduce
@@ -24,7 +25,7 @@ ELEMENTARY = (
 )
 """Functions of one argument that `math` and CasADi both have under this name."""
 _ARGUMENT_COUNTS = dict.fromkeys(("sqrt", *ELEMENTARY, "abs", "sign", "floor"), 1) | {"atan2": 2}
-FUNCTIONS = (*_ARGUMENT_COUNTS, "min", "max", "where", "interp")
+FUNCTIONS = (*_ARGUMENT_COUNTS, "min", "max", "where", "interp", "delay")
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _ALLOWED = f"use numbers, names, + - * / ** and {' '.join(FUNCTIONS)}"
 
@@ -108,7 +109,16 @@ def _evaluate(tree: Tree, scope: Mapping[str, Any], algebra: Algebra) -> Any:
             return interpolate([value_of(x)], [points], [value_of(each) for each in values])
         case ("table", name, *arguments):
             return interpolate([value_of(each) for each in arguments], *scope[name])
+        case ("delay", delayed, time, names):
+            # Whatever the scope has no past of, it takes to have been as it is now.
+            past = {name: scope.get(delayed_name(name, time), scope[name]) for name in names}
+            return _evaluate(delayed, ChainMap(past, scope), algebra)  # type: ignore[arg-type]
     return algebra[tree[0]](*[_evaluate(part, scope, algebra) for part in tree[1:]])
+
+
+def delayed_name(name: str, time: str) -> str:
+    """In a scope, that of an input as it was so long ago."""
+    return f"delay({name}, {time})"
 
 
 def _as_number(tree: Tree) -> float | None:
@@ -210,6 +220,13 @@ class _Translation:
                 return ("interp", below(x), axis, tuple(map(below, values)))
             case "interp", [*arguments, ast.Name(id=table)] if len(arguments) in (1, 2):
                 return ("table", table, *map(below, arguments))
+            case "delay", [delayed, time]:
+                calls_before = len(self.calls)
+                tree, _ = below(delayed), below(time)
+                if any(call[0] == "delay" for call in self.calls[calls_before:]):
+                    raise ValueError("one delay stands inside another; add their times")
+                names = parse(ast.unparse(delayed)).names
+                return ("delay", tree, ast.unparse(time), tuple(sorted(names)))
         if name in _USAGE:
             raise ValueError(f"write {_USAGE[name]}")
         if name not in _ARGUMENT_COUNTS:
@@ -222,6 +239,7 @@ class _Translation:
 
 _USAGE = {
     "at": "at(PROFILE, POSITION), with a position from 0 to 1",
+    "delay": "delay(INPUT, TIME)",
     "where": "where(h > 0.3, a, b), with one of < <= > >=; for two conditions, nest two",
     "interp": "interp(x, [POINTS], [VALUES]); or interp(x, TABLE) or interp(x, y, TABLE)",
 }

@@ -18,7 +18,7 @@ _DIFFUSE_PRIOR = 1e7
 def expand(written: Plant, cells: int | None = None) -> Plant:
     """Raises KeyProblem."""
     plant = _with_disturbances(in_cells(written, cells or written.cells))
-    return _with_readings(_with_covariances(plant)).expanded_from(written)
+    return _with_readings(_with_covariances(_with_dead_times_bounded(plant))).expanded_from(written)
 
 
 def simulated(plant: Plant) -> tuple[Plant, dict[str, Expression]]:
@@ -74,6 +74,14 @@ def _with_disturbances(plant: Plant) -> Plant:
         helpers={name: helper.substituted(true_inputs) for name, helper in plant.helpers.items()},
         outputs={name: driven(output, "equals") for name, output in plant.outputs.items()},
     )
+
+
+def _with_dead_times_bounded(plant: Plant) -> Plant:
+    """So that a fit makes none negative."""
+    parameters = dict(plant.parameters)
+    for name in {each.time.text for each in plant.delayed_inputs.values()} & parameters.keys():
+        parameters[name] = parameters[name].changed(min=max(parameters[name].bounds[0], 0.0))
+    return plant.changed(parameters=parameters)
 
 
 def _with_covariances(plant: Plant) -> Plant:

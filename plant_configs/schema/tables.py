@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from functools import cached_property
 from graphlib import TopologicalSorter
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
 from pydantic import Field, PrivateAttr, model_validator
 
 from plant_configs.schema.devices import AnyDevice, Channel
 from plant_configs.schema.errors import KeyProblem
 from plant_configs.schema.estimator_settings import Covariances, EstimatorSettings
-from plant_configs.schema.expressions import FLOATS, Algebra, Expression, parse
+from plant_configs.schema.expressions import FLOATS, Algebra, Expression, delayed_name, parse
 from plant_configs.schema.fingerprint import fingerprint
 from plant_configs.schema.lookup_tables import Lookup
 from plant_configs.schema.scenario import Scenario
@@ -31,6 +31,7 @@ from plant_configs.schema.value_types import (
 
 FORMAT = 1
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
+MAX_DELAY_PERIODS = 10_000
 ProcessNoise = Literal["continuous", "discrete"]
 
 
@@ -142,6 +143,7 @@ class Measurement(Quantity):
     """Left out, it must come from `[covariance.measurements]`."""
     bias: Disturbance | None = None
     period: Positive | None = None
+    delay: NonNegative = 0.0
     manual: bool = False
     wrap: Positive | None = None
     stuck_after: OrFalse[Annotated[int, Field(ge=2, le=10**9)]] = 30
@@ -163,6 +165,12 @@ class Output(Table):
     noise: NonNegative = 0.0
     valid: dict[str, Interval[Number]] = {}
     alarm: Limits = Limits()
+
+
+class DelayedInput(NamedTuple):
+    input: str
+    time: Expression
+    """Of parameters, in the file's time unit."""
 
 
 class Plant(Table):
@@ -253,6 +261,34 @@ class Plant(Table):
     def calls(self, *functions: str) -> bool:
         """Whether any expression uses one of them."""
         return any(call[0] in functions for e in self.expressions.values() for call in e.calls)
+
+    @cached_property
+    def delayed_inputs(self) -> dict[str, DelayedInput]:
+        """One for each input and time that `delay` is given, in an order that spelling keeps."""
+        calls = (call for e in self.expressions.values() for call in e.calls_of("delay"))
+        pairs = {(name, time) for _, time, names in calls for name in names if name in self.inputs}
+        return {delayed_name(n, time): DelayedInput(n, parse(time)) for n, time in sorted(pairs)}
+
+    @cached_property
+    def delay_parameters(self) -> frozenset[str]:
+        """Those that a dead time depends on. `fit` can find them, but no filter."""
+        return frozenset(name for each in self.delayed_inputs.values() for name in each.time.names)
+
+    def dead_times(self, parameters: Mapping[str, float]) -> list[float]:
+        """Of `delayed_inputs`, in seconds, with these values in place of the file's."""
+        scope = {n: parameters.get(n, self.parameters[n].value) for n in self.delay_parameters}
+        times = (each.time.evaluate(scope, FLOATS) for each in self.delayed_inputs.values())
+        return [time * self.seconds_per_unit for time in times]
+
+    @property
+    def sensor_delays(self) -> dict[str, float]:
+        return {name: sensor.delay for name, sensor in self.measurements.items() if sensor.delay}
+
+    @cached_property
+    def model_inputs(self) -> dict[str, str]:
+        """What drives the equations: the inputs, then the delayed ones. Each with its input."""
+        delayed = {name: each.input for name, each in self.delayed_inputs.items()}
+        return {name: name for name in self.inputs} | delayed
 
     @cached_property
     def helper_order(self) -> tuple[str, ...]:

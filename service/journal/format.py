@@ -42,7 +42,7 @@ CREATE TABLE ticks (
     skipped INTEGER NOT NULL, -- ticks lost just before this one
     estimate BLOB NOT NULL,
     samples BLOB NOT NULL,    -- any writes since the last tick, then the poll
-    state BLOB NOT NULL,      -- the filter after those samples
+    state BLOB NOT NULL,      -- the filter after those samples; with dead time, mostly empty
     origin BLOB               -- if not the last tick's state: the filter before the later samples
 );
 CREATE INDEX ticks_by_stamp ON ticks (stamp);
@@ -120,7 +120,8 @@ def layout_from_json(text: str) -> Layout:
     for value in saved["values"]:
         valid = tuple(tuple(limits) for limits in value["valid"])
         values.append(Published(**value | {"valid": valid}))
-    return Layout(tuple(values), tuple(saved["inputs"]), tuple(saved["sensors"]))
+    inputs, sensors = tuple(saved["inputs"]), tuple(saved["sensors"])
+    return Layout(tuple(values), inputs, sensors, saved.get("delayed", 0))
 
 
 def pack_samples(layout: Layout, samples: Iterable[Sample]) -> bytes:

@@ -144,6 +144,12 @@ class JournalReader:
         steps = self.steps(last - 1, 1)
         return steps[0] if steps else None
 
+    def last_with_state(self, seq: int) -> int | None:
+        """The latest tick up to that one whose state is stored."""
+        sql = "SELECT seq FROM ticks WHERE seq <= ? AND length(state) ORDER BY seq DESC LIMIT 1"
+        rows = self._query(sql, seq)
+        return int(rows[0][0]) if rows else None
+
     def summaries(self, first: int, last: int) -> list[Summary]:
         """The stored ones that end with one of these ticks."""
         sql = "SELECT run, since, until, low, high FROM summaries WHERE seq BETWEEN ? AND ?"

@@ -31,7 +31,15 @@ def last_stored(
     if step.fingerprint not in estimator.plant.with_either_noise():
         return step.tick, None
     revised = journal.state_revised_after(step.tick.seq)
-    return step.tick, estimator.restore(revised or step.state)
+    if revised or step.state:
+        return step.tick, estimator.restore(revised or step.state)
+    try:
+        rewind = Rewind(journal, estimator, step.tick.seq)
+        while rewind.seq < step.tick.seq:
+            list(rewind.repeat_ticks())
+    except OutOfReach:
+        return step.tick, None
+    return step.tick, rewind.state
 
 
 class Rewind:
@@ -45,9 +53,9 @@ class Rewind:
         self._journal, self._estimator = journal, estimator
         self._layout = estimator.layout
         self._fingerprints = set(estimator.plant.with_either_noise())
-        start = self._step_at(after)
-        self.tick_before = start.tick
-        self.seq, self.run = after, start.run
+        self.tick_before = self._step_at(after).tick
+        start = self._step_at(journal.last_with_state(after) or 0)
+        self.seq, self.run = start.tick.seq, start.run
         """The tick that `state` has got to, and its run."""
         self.state = estimator.restore(start.state)
 

@@ -53,6 +53,7 @@ class Journal:
         self.path = path
         self._plant, self._layout = plant, Layout.of(plant)
         self._database: sqlite3.Connection | None = None
+        self._last_with_state = 0
         self.run: int | None = None
         """None until this writer has stored its first tick."""
         self.seq = 0
@@ -69,6 +70,7 @@ class Journal:
         self, tick: Tick, samples: Sequence[Sample], state: FilterState, origin: FilterState | None
     ) -> None:
         """Committed on return. `origin` is where the samples started, if not at the last tick."""
+        keeps_state = origin is not None or self._state_is_due(tick, state)
         with self._transaction() as database:
             run = self.run or self._begin_run(database)
             row = (
@@ -79,13 +81,24 @@ class Journal:
                 tick.skipped,
                 tick.estimate.data,
                 pack_samples(self._layout, samples),
-                state.data,
+                state.data if keeps_state else b"",
                 origin.data if origin else None,
             )
             database.execute("INSERT INTO ticks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
             if tick.seq % TICKS_PER_SUMMARY == 0:
                 _summarise(database, tick.seq)
         self.run, self.seq = run, tick.seq
+        if keeps_state:
+            self._last_with_state = tick.seq
+
+    def _state_is_due(self, tick: Tick, state: FilterState) -> bool:
+        """A state grows with a dead time, so it is then given no more room than the estimates.
+
+        Those in between can be computed again from the samples.
+        """
+        if not self._plant.delayed_inputs and not self._plant.sensor_delays:
+            return True
+        return (tick.seq - self._last_with_state) * len(tick.estimate.data) >= len(state.data)
 
     def add_event(self, kind: str, **detail: Any) -> None:
         with self._transaction() as database:

@@ -11,7 +11,8 @@ from drivers.logs.log import Column, Log, LogOptions, Table
 from drivers.logs.series import Series, collected, spans
 from drivers.logs.time_axis import add_time, drawn_times
 from estimators.arrays import Array
-from estimators.runtime.late_results import LateResult, insert_results
+from estimators.runtime.late_results import LateResult, delays_by_column, insert_results, told_of
+from estimators.sampling import simultaneous
 from plant_configs.schema.errors import InputError, unknown
 from plant_configs.schema.tables import Plant
 from softsense.workflows.files import StrPath
@@ -32,6 +33,7 @@ class Experiment:
     """The `NAME_true` columns of a simulated log."""
     late: list[tuple[int, LateResult]]
     """Results drawn before the row that they stand in, with that row. `samples` lacks them."""
+    plant: Plant
 
     def part(self, rows: slice) -> "Experiment":
         """Of those rows; but its `log` and `late` remain those of the whole."""
@@ -40,7 +42,15 @@ class Experiment:
 
     def undelayed(self) -> tuple[Array, NDArray[np.bool]]:
         """The samples with each late result at its own time; and which rows are the log's."""
-        return insert_results(self.samples, (result for _, result in self.late))
+        samples, is_logged = insert_results(self.samples, (result for _, result in self.late))
+        delays, times = delays_by_column(self.plant), samples[:, 0]
+        if not delays:
+            return samples, is_logged
+        results = told_of(samples, delays, times, self.plant.period)
+        samples[:, list(delays)] = np.nan
+        samples, is_kept = insert_results(samples, (r for r in results if r.time >= times[0]))
+        is_kept[is_kept] = is_logged
+        return samples, is_kept
 
 
 @dataclass(frozen=True)
@@ -52,12 +62,13 @@ class BoundLog:
     hidden: dict[str, Series]
     truth: dict[str, Series]
     late: list[tuple[int, LateResult]]
+    plant: Plant
 
     def experiment(self, rows: slice) -> Experiment:
         """Reads those rows, as `Experiment.part` gives them."""
         samples = np.stack([column[rows] for column in self.sample_columns], axis=1, dtype=float)
         hidden, truth = _cut(self.hidden, rows), _cut(self.truth, rows)
-        return Experiment(self.log, samples, hidden, truth, self.late)
+        return Experiment(self.log, samples, hidden, truth, self.late, self.plant)
 
 
 def _cut(columns: Mapping[str, Series], rows: slice) -> dict[str, Array]:
@@ -96,7 +107,20 @@ def bind_columns(plant: Plant, log: Log, hide: Collection[str], options: LogOpti
     found = {name: log.match([f"{name}_true"]) for name in plant.published}
     truth = {name: log.numbers(column) for name, column in found.items() if column}
     hidden = {name: quantity(log, plant, name, options) for name in hide}
-    return BoundLog(log, columns, hidden, truth, late)
+    for name in hidden.keys() & plant.sensor_delays.keys():
+        hidden[name] = _moved(time[:], hidden[name][:], -plant.sensor_delays[name], plant.period)
+    return BoundLog(log, columns, hidden, truth, late, plant)
+
+
+def _moved(time: Array, values: Array, seconds: float, period: float) -> Array:
+    """Each value in the row that is so much later, if there is one within half a period."""
+    known = np.flatnonzero(~np.isnan(values))
+    wanted = time[known] + seconds
+    rows = np.searchsorted((time[1:] + time[:-1]) / 2, wanted)
+    is_near = abs(time[rows] - wanted) <= period / 2 + simultaneous(wanted, period)
+    moved = np.full(len(time), np.nan)
+    moved[rows[is_near]] = values[known[is_near]]
+    return moved
 
 
 def _split_off_late(
@@ -141,7 +165,10 @@ def started_known(plant: Plant, experiment: Experiment, seconds: float | None) -
     early, hidden = samples[:, 0] <= experiment.log.seconds()[0] + seconds, {}
     for name, values in experiment.hidden.items():
         if name in plant.measurements:
-            samples[early, names.index(name)] = values[early]
+            shown, delay = np.where(early, values, np.nan), plant.sensor_delays.get(name)
+            if delay:  # the filter takes it to tell of so long before
+                shown = _moved(samples[:, 0], shown, delay, plant.period)
+            samples[:, names.index(name)] = shown
         hidden[name] = np.where(early, np.nan, values)
     return replace(experiment, samples=samples, hidden=hidden)
 

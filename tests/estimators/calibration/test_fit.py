@@ -112,6 +112,6 @@ def test_a_gap_is_filled_with_blank_rows_that_hold_the_input():
     model = OfflineFilter(plant(overrides={"states.x": {"next": "x/2 + u", "initial": 0}})).model
     time_input_reading = np.array([[0, 1, 0.5], [1, 2, 0.5], [3.9, 3, 0.5]])
     data = FittingData.of(model, time_input_reading)
-    assert data.dt.tolist() == [0, 1, 1, 1, 1]
+    assert np.diff(data.times).tolist() == [1, 1, 1, 1]
     assert data.inputs.ravel().tolist() == [1, 2, 2, 2, 3]
     assert data.weights.ravel().tolist() == [10, 10, 0, 0, 10]
