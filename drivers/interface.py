@@ -60,6 +60,9 @@ class DeviceSettings(Device):
     libraries: ClassVar[Mapping[str, str]] = {}
     """Optional libraries that the driver needs: the top-level module, and what to install."""
 
+    def check_ready(self) -> None:
+        """Raises KeyProblem if this computer lacks a password or a file that the driver needs."""
+
     @abstractmethod
     def make_driver(self, connections: Connections) -> Driver:
         """Opens nothing, as the device may be off. Called for the polls and for each output.

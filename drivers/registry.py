@@ -10,6 +10,8 @@ _CLASSES = {
     "modbus-rtu": "drivers.modbus.settings:ModbusRtu",
     "modbus-tcp": "drivers.modbus.settings:ModbusTcp",
     "serial-line": "drivers.serial_line.settings:SerialLine",
+    "mqtt": "drivers.mqtt:Mqtt",
+    "opcua": "drivers.opcua:OpcUa",
     "push": "drivers.push:Push",
 }
 _REQUIRED_KEYS = ("driver", "timeout", "channels")

@@ -9,6 +9,7 @@ LIVE_ZERO, LOOP_SPAN = 4, 16  # mA
 # NAMUR NE43: a transmitter signals its own failure with a current outside this range.
 LOOP_FAILS_BELOW, LOOP_FAILS_ABOVE = 3.6, 21.0
 _LOOP_RANGES = ([4, 20], [400, 2000], [4000, 20_000])  # in mA, in 10 uA and in uA
+_OUTPUT_STEP = 0.01  # of the range or the value; a PWM or a DAC may be that coarse
 _CURRENT_DECIMALS = 9  # so that round-off cannot take a current of just 3.6 mA past the level
 
 
@@ -28,6 +29,14 @@ def to_value(channel: Channel, number: float) -> float:
 def to_number(channel: Channel, value: float) -> float:
     slope, intercept = _slope_and_intercept(channel)
     return (value - intercept) / slope
+
+
+def shows_written(channel: Channel, sent: float, shown: float) -> bool:
+    """Whether a device that reports the raw number `shown` has taken `sent`. It may round."""
+    size = abs(channel.raw[1] - channel.raw[0]) if channel.raw else abs(sent)
+    rounded = (math.trunc(sent), round(sent), round(sent, 1), round(sent, 2))
+    # Rounding explains no 0, which is what an output reads that has stayed off.
+    return abs(shown - sent) <= _OUTPUT_STEP * size or (shown != 0 and shown in rounded)
 
 
 def loop_codes(channel: Channel) -> list[float] | None:

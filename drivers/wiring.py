@@ -7,7 +7,7 @@ from typing import cast
 
 from drivers.interface import Closable, Connection, DeviceSettings, Driver
 from plant_configs.schema.devices import Device
-from plant_configs.schema.errors import InputError
+from plant_configs.schema.errors import InputError, KeyProblem
 from plant_configs.schema.tables import Plant
 
 
@@ -19,7 +19,7 @@ def check_wiring(plants: Iterable[Plant]) -> None:
             raise InputError(f"{plant.name}: devices: missing; say where the readings come from")
         for label, device in plant.devices.items():
             place = f"{plant.name}: devices.{label}"
-            _check_libraries(place, device)
+            _check_ready(place, device)
             first_place, first = first_on_wire.setdefault(device.wire, (place, device))
             agreed = first.wire_settings
             for key, value in device.wire_settings.items():
@@ -28,11 +28,15 @@ def check_wiring(plants: Iterable[Plant]) -> None:
                     raise InputError(f"{place}.{key}: is {cause}; make them agree")
 
 
-def _check_libraries(place: str, device: Device) -> None:
+def _check_ready(place: str, device: Device) -> None:
     assert isinstance(device, DeviceSettings)
     for module, package in device.libraries.items():
         if find_spec(module) is None:
             raise InputError(f"{place}.driver: {device.driver} needs {package}; pip install it")
+    try:
+        device.check_ready()
+    except KeyProblem as problem:
+        raise InputError(f"{place}.{problem.key}: {problem}") from None
 
 
 class Wiring:
