@@ -274,7 +274,8 @@ class Broker:
             except ssl.SSLCertVerificationError as error:
                 trouble = f"its certificate is not trusted ({error.verify_message}); see ca_file"
             except OSError as error:
-                trouble = f"{error.strerror or error}; check the broker, its port, `tls` and the certificates"
+                cure = "check the broker, its port, `tls` and the certificates"
+                trouble = f"{error.strerror or error}; {cure}"
             except Exception as error:  # whatever a broker sends, this thread must go on
                 trouble = str(error) or repr(error)
             with self.news:

@@ -7,6 +7,8 @@ import sys
 import pytest
 
 from drivers.modbus.settings import ModbusChannel, ModbusRtu, ModbusTcp
+from drivers.mqtt import Mqtt, MqttChannel
+from drivers.opcua import OpcUa, OpcUaChannel
 from drivers.push import Push, PushChannel
 from drivers.serial_line.settings import LineChannel, SerialLine
 from plant_configs.schema import estimator_settings, lookup_tables, scenario
@@ -27,8 +29,8 @@ SECTIONS = {
     "A bias or trend": [schema.Disturbance],
     "Estimator": [estimator_settings.EstimatorSettings],
     "Covariance": [estimator_settings.Covariances, estimator_settings.Covariance],
-    "Devices": [ModbusRtu, ModbusTcp, SerialLine, Push],
-    "Channels": [ModbusChannel, LineChannel, PushChannel],
+    "Devices": [ModbusRtu, ModbusTcp, SerialLine, Push, Mqtt, OpcUa],
+    "Channels": [ModbusChannel, LineChannel, PushChannel, MqttChannel, OpcUaChannel],
     "Simulation": [scenario.Scenario, scenario.Signal],
     "Events": [scenario.Event],
 }
