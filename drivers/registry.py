@@ -8,6 +8,7 @@ from drivers.interface import DeviceSettings
 # What a plant file gives as `driver`, and the class of that device's keys.
 _CLASSES = {
     "modbus-rtu": "drivers.modbus.settings:ModbusRtu",
+    "modbus-ascii": "drivers.modbus.settings:ModbusAscii",
     "modbus-tcp": "drivers.modbus.settings:ModbusTcp",
     "serial-line": "drivers.serial_line.settings:SerialLine",
     "mqtt": "drivers.mqtt:Mqtt",

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from drivers.modbus.settings import SerialModbus
 from drivers.transport.settings import SerialDevice, WiredDevice
 from plant_configs.schema.scenario import Scenario
 
-_TURNAROUND = {"modbus-rtu": 0.025, "modbus-tcp": 0.002, "serial-line": 0.002}  # seconds
+_TURNAROUND_ON_RS485, _USUAL_TURNAROUND = 0.025, 0.002  # seconds
 _BOOT_PER_STARTUP = 0.8  # whoever wrote `startup` has left a margin
 _GATEWAY_TIMEOUT = 0.5  # seconds
 
@@ -29,12 +30,13 @@ class Timing:
         first, speed = devices[0], max(speed, 1.0)
         character = 0.0
         if isinstance(first, SerialDevice):
-            start_and_data_bits = 9
-            bits = start_and_data_bits + (first.parity != "none") + first.stop_bits
+            start_bit = 1
+            bits = start_bit + first.data_bits + (first.parity != "none") + first.stop_bits
             character = bits / first.baud
         turnaround, boot = scenario.turnaround, scenario.boot
         if turnaround is None:
-            turnaround = _TURNAROUND[first.driver]
+            on_rs485 = isinstance(first, SerialModbus)
+            turnaround = _TURNAROUND_ON_RS485 if on_rs485 else _USUAL_TURNAROUND
         if boot is None:
             startups = [device.startup for device in devices if isinstance(device, SerialDevice)]
             boot = _BOOT_PER_STARTUP * max(startups, default=0.0)

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from drivers.modbus.settings import ModbusChannel, ModbusRtu, ModbusTcp
+from drivers.modbus.settings import ModbusAscii, ModbusChannel, ModbusRtu, ModbusTcp
 from drivers.mqtt import Mqtt, MqttChannel
 from drivers.opcua import OpcUa, OpcUaChannel
 from drivers.push import Push, PushChannel
@@ -29,7 +29,7 @@ SECTIONS = {
     "A bias or trend": [schema.Disturbance],
     "Estimator": [estimator_settings.EstimatorSettings],
     "Covariance": [estimator_settings.Covariances, estimator_settings.Covariance],
-    "Devices": [ModbusRtu, ModbusTcp, SerialLine, Push, Mqtt, OpcUa],
+    "Devices": [ModbusRtu, ModbusAscii, ModbusTcp, SerialLine, Push, Mqtt, OpcUa],
     "Channels": [ModbusChannel, LineChannel, PushChannel, MqttChannel, OpcUaChannel],
     "Simulation": [scenario.Scenario, scenario.Signal],
     "Events": [scenario.Event],

@@ -8,6 +8,7 @@ same care, as a gateway may hide an RTU line.
 
 import itertools
 import math
+import threading
 from collections import defaultdict, deque
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,15 +17,22 @@ from pymodbus.pdu import ModbusPDU
 
 from drivers.interface import DeviceError, Silence
 from drivers.modbus.exchange import Exchange
-from drivers.modbus.frames import EXCEPTION_FLAG, READS, Refusal, Request, is_gateway_failure
+from drivers.modbus.frames import (
+    EXCEPTION_FLAG,
+    READS,
+    Framing,
+    Refusal,
+    Request,
+    is_gateway_failure,
+)
 from drivers.modbus.gateway import GatewayQueue
-from drivers.modbus.settings import Modbus, ModbusRtu
+from drivers.modbus.settings import Modbus, ModbusAscii, SerialModbus
 from drivers.transport.arbitration import Turns
 from drivers.transport.connection import CHARACTER_BITS, Transport, WireError
 from drivers.transport.round_trip import RoundTrip
 from drivers.transport.timeout_recovery import LONGEST_LAG, Recovery, State
 
-_LONGEST_FRAME = 260  # bytes
+_LONGEST_FRAME = 513  # bytes, on ASCII
 _LATE_READS_KEPT = 8  # a bound on memory while a device is dead
 _BYTES_SHOWN = 12
 _BAD_CHECKSUM = "bad checksum; check termination and shielding"
@@ -54,6 +62,8 @@ class ModbusBus:
         self._gateway = GatewayQueue()
         self._overheard = b""
         self._echoes = False
+        self.changing_a_bit = threading.Lock()
+        """Held from reading a register until it is written back, or another bit could be undone."""
 
     def transact(self, device: Modbus, pdu: ModbusPDU) -> bytes:
         """The reply's data, after its function code. Raises DeviceError."""
@@ -100,11 +110,13 @@ class ModbusBus:
         None if only asking again can tell, which cannot happen twice in a row.
         """
         unit, now = self._units[device.id], self._transport.now()
-        rtu = isinstance(device, ModbusRtu)
+        unnumbered = isinstance(device, SerialModbus)
         timeout = _reply_timeout(device, exchange.request)
         copy_window = unit.round_trip.second_reply_window(timeout, self._transport.speed)
-        may_be_copy = rtu and idle < copy_window and exchange.replies[:1] == [unit.last_reply]
-        sent_twice = rtu and self._transport.resending
+        may_be_copy = (
+            unnumbered and idle < copy_window and exchange.replies[:1] == [unit.last_reply]
+        )
+        sent_twice = unnumbered and self._transport.resending
         may_be_late = sent_twice or unit.recovery.late_reply_possible(exchange.sent)
         if may_be_copy or may_be_late or exchange.bad_crc:
             exchange.await_second_reply(now + copy_window)
@@ -113,7 +125,7 @@ class ModbusBus:
         if not replies:
             raise DeviceError(f"{self._place(device)}: {_BAD_CHECKSUM}")
         unit.last_reply = replies[-1]
-        if rtu:
+        if unnumbered:
             changed = unit.last_reply_to.get(exchange.request.frame) != unit.last_reply
             unit.last_reply_to[exchange.request.frame] = unit.last_reply
             if may_be_copy and changed and len(replies) == 1:
@@ -180,10 +192,11 @@ class ModbusBus:
         return exchange
 
     def _send(self, device: Modbus, pdu: ModbusPDU) -> Exchange:
-        if isinstance(device, ModbusRtu):
-            request, echoes = Request.of(pdu, device.id, None), device.echo or self._echoes
+        if isinstance(device, SerialModbus):
+            framing: Framing = "ascii" if isinstance(device, ModbusAscii) else "rtu"
+            request, echoes = Request.of(pdu, device.id, framing), device.echo or self._echoes
         else:
-            request, echoes = Request.of(pdu, device.id, next(self._transactions)), False
+            request, echoes = Request.of(pdu, device.id, "tcp", next(self._transactions)), False
         return Exchange(self._transport, request, echoes, self._overhear)
 
     def _finish(self, device: Modbus, exchange: Exchange) -> None:
@@ -227,7 +240,7 @@ class ModbusBus:
             return str(Refusal(place, exchange.replies[0][1]))
         if exchange.bad_crc:
             return f"{place}: {_BAD_CHECKSUM}"
-        settings = "id, baud and parity" if isinstance(device, ModbusRtu) else "id"
+        settings = "id, baud and parity" if isinstance(device, SerialModbus) else "id"
         heard = exchange.heard.removeprefix(exchange.request.frame)
         instead = f", only the bytes {heard[:_BYTES_SHOWN].hex(' ')}" if heard else ""
         return (
@@ -237,7 +250,7 @@ class ModbusBus:
 
 def _reply_timeout(device: Modbus, request: Request) -> float:
     """For how long a reply is due: the time-out, and both frames' time on the wire."""
-    if not isinstance(device, ModbusRtu):
+    if not isinstance(device, SerialModbus):
         return device.timeout
     _, reply_size = request.shapes[0]
     return device.timeout + (len(request.frame) + reply_size) * CHARACTER_BITS / device.baud

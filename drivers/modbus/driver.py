@@ -2,10 +2,17 @@
 
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import get_args
 
+from pymodbus.pdu import ModbusPDU
+from pymodbus.pdu.bit_message import (
+    ReadCoilsRequest,
+    ReadDiscreteInputsRequest,
+    WriteMultipleCoilsRequest,
+    WriteSingleCoilRequest,
+)
 from pymodbus.pdu.register_message import (
     ReadHoldingRegistersRequest,
     ReadInputRegistersRequest,
@@ -17,14 +24,28 @@ from drivers.interface import DeviceError, Reading, Silence
 from drivers.modbus import registers
 from drivers.modbus.bus import ModbusBus
 from drivers.modbus.frames import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refusal
-from drivers.modbus.settings import ADDRESSES, ByteOrder, Modbus, ModbusChannel
+from drivers.modbus.settings import (
+    ADDRESSES,
+    BIT_TABLES,
+    ByteOrder,
+    Modbus,
+    ModbusChannel,
+    RegisterType,
+)
 from drivers.scaling import to_number, to_value
 from drivers.transport.connection import WireError
 
 MAX_BLOCK = 125  # registers; the protocol's limit
 _REJOIN_AFTER = 60.0  # seconds; a block that was refused and split is tried whole again this often
-_FIRST_IN_MANUALS = {"input": 30_001, "holding": 40_001}  # how many of them number address 0
-_REQUESTS = {"input": ReadInputRegistersRequest, "holding": ReadHoldingRegistersRequest}
+# How many manuals number address 0.
+_FIRST_IN_MANUALS = {"coil": 1, "discrete": 10_001, "input": 30_001, "holding": 40_001}
+_OTHER_TABLE = {"coil": "discrete", "discrete": "coil", "input": "holding", "holding": "input"}
+_REQUESTS: dict[str, Callable[..., ModbusPDU]] = {
+    "coil": ReadCoilsRequest,
+    "discrete": ReadDiscreteInputsRequest,
+    "input": ReadInputRegistersRequest,
+    "holding": ReadHoldingRegistersRequest,
+}
 
 
 @dataclass
@@ -57,14 +78,17 @@ def plan_blocks(channels: dict[str, ModbusChannel]) -> list[Block]:
 
 
 def _usual_corrections(channel: ModbusChannel) -> Iterator[tuple[str, object]]:
-    orders = get_args(ByteOrder) if channel.size > 1 else ("ABCD", "BADC")
-    for order in orders:
-        if order != channel.order:
-            yield "order", order
-    for shift in (-1, 1, -_FIRST_IN_MANUALS[channel.table]):
+    if channel.table not in BIT_TABLES and channel.bit is None:
+        for kind in get_args(RegisterType):
+            if kind != channel.type and kind[-2:] == channel.type[-2:]:  # of the same size
+                yield "type", kind
+        for order in get_args(ByteOrder) if channel.size > 1 else ("ABCD", "BADC"):
+            if order != channel.order:
+                yield "order", order
+    for shift in dict.fromkeys((-1, 1, -_FIRST_IN_MANUALS[channel.table])):
         if 0 <= channel.address + shift <= ADDRESSES - channel.size:
             yield "address", channel.address + shift
-    yield "table", "holding" if channel.table == "input" else "input"
+    yield "table", _OTHER_TABLE[channel.table]
 
 
 class ModbusDriver:
@@ -88,7 +112,11 @@ class ModbusDriver:
         return readings
 
     def read_words(self, table: str, address: int, count: int) -> tuple[int, ...]:
+        """A coil or a discrete input comes as a word of 0 or 1."""
         data = self._bus.transact(self.device, _REQUESTS[table](address=address, count=count))
+        if table in BIT_TABLES:
+            bits = int.from_bytes(data[1:], "little")
+            return tuple(bits >> place & 1 for place in range(count))
         return struct.unpack(f">{count}H", data[1:])
 
     def alternatives(self, name: str) -> Iterator[tuple[str, object, Reading]]:
@@ -105,20 +133,49 @@ class ModbusDriver:
     def write(self, name: str, value: float) -> float:
         channel = self.device.channels[name]
         number = to_number(channel, value)
-        low, high = registers.limits(channel.type)
+        is_switch = channel.table == "coil" or channel.bit is not None
+        low, high = (0, 1) if is_switch else registers.limits(channel.type)
         rounds_into_range = low - 0.5 < number < high + 0.5
         if not rounds_into_range:
-            raise DeviceError(f"{name} = {value:g} is raw {number:g}, too much for {channel.type}")
-        words = list(registers.encode(min(max(number, low), high), channel.type, channel.order))
-        several = WriteMultipleRegistersRequest(address=channel.address, registers=words)
-        single = WriteSingleRegisterRequest(address=channel.address, registers=words)
-        try:
-            self._bus.transact(self.device, single if len(words) == 1 else several)
-        except Refusal as refusal:
-            if refusal.code != ILLEGAL_FUNCTION or len(words) > 1:
-                raise
-            self._bus.transact(self.device, several)  # some devices know only function 16
+            place = "one bit" if is_switch else channel.type
+            raise DeviceError(f"{name} = {value:g} is raw {number:g}, too much for {place}")
+        if is_switch:
+            on = number > 0.5
+            self._switch(channel, on)
+            return to_value(channel, on)
+        words = registers.encode(min(max(number, low), high), channel.type, channel.order)
+        self._write_words(channel.address, list(words))
         return to_value(channel, registers.decode(words, channel.type, channel.order))
+
+    def _switch(self, channel: ModbusChannel, on: bool) -> None:
+        address = channel.address
+        if channel.table == "coil":
+            several = WriteMultipleCoilsRequest(address=address, bits=[on])
+            self._write(WriteSingleCoilRequest(address=address, bits=[on]), several)
+            return
+        with self._bus.changing_a_bit:
+            words = self.read_words(channel.table, address, channel.size)
+            self._write_words(address, list(registers.with_bit(channel, words, on)))
+
+    def _write_words(self, address: int, words: list[int]) -> None:
+        single = WriteSingleRegisterRequest(address=address, registers=words)
+        several = WriteMultipleRegistersRequest(address=address, registers=words)
+        self._write(single if len(words) == 1 else None, several)
+
+    def _write(self, single: ModbusPDU | None, several: ModbusPDU) -> None:
+        """Some devices know only the function for several, 15 or 16, and not all of them say so."""
+        if single and not self.device.write_multiple:
+            try:
+                self._bus.transact(self.device, single)
+                return
+            except DeviceError as error:
+                if isinstance(error, WireError):
+                    raise
+                if not (isinstance(error, Refusal) and error.code == ILLEGAL_FUNCTION):
+                    cure = f"if it takes only function {several.function_code}, set write_multiple"
+                    error.args = (f"{error}; {cure}",)
+                    raise
+        self._bus.transact(self.device, several)
 
     def _read_block(self, block: Block) -> dict[str, Reading]:
         if time.monotonic() < block.split_until:

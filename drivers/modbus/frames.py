@@ -4,23 +4,32 @@ pymodbus builds the frames. Its clients are not used: they accept a reply that i
 or of the wrong function, and so can put one sensor's value on another.
 """
 
+import math
+import re
 import struct
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
-from pymodbus.framer import FramerRTU, FramerSocket
+from pymodbus.framer import FramerAscii, FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU
 
 from drivers.interface import DeviceError
 
 _RTU = FramerRTU(DecodePDU(False))
 _TCP = FramerSocket(DecodePDU(False))
-READ_HOLDING, READ_INPUT, WRITE_SINGLE, WRITE_MULTIPLE = 3, 4, 6, 16  # function codes
-READS = (READ_HOLDING, READ_INPUT)
+_ASCII = FramerAscii(DecodePDU(False))
+Framing = Literal["rtu", "ascii", "tcp"]
+# Function codes
+READ_COILS, READ_DISCRETE, READ_HOLDING, READ_INPUT = 1, 2, 3, 4
+WRITE_COIL, WRITE_SINGLE, WRITE_COILS, WRITE_MULTIPLE = 5, 6, 15, 16
+READS = (READ_COILS, READ_DISCRETE, READ_HOLDING, READ_INPUT)
 EXCEPTION_FLAG = 0x80  # set in the function code of a reply that refuses
 # Bytes around the PDU: on RTU the unit id before it and a CRC after, on TCP the MBAP header.
 UNIT_SIZE, CRC_SIZE, MBAP_SIZE = 1, 2, 7
 MBAP = struct.Struct(">HHHB")  # transaction, protocol (0), bytes after this field, unit id
+# On ASCII: a colon; unit id, PDU and a checksum byte as pairs of hex digits; CR and LF.
+ASCII_FRAME = re.compile(rb":((?:[0-9A-Fa-f]{2}){3,255})\r\n")
+_LRC_SIZE = 1
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
 NO_PATH, NO_RESPONSE = 10, 11
 _REFUSALS = {
@@ -46,6 +55,13 @@ def crc_is_valid(frame: bytes) -> bool:
     return FramerRTU.check_CRC(frame[:-CRC_SIZE], int.from_bytes(frame[-CRC_SIZE:]))
 
 
+def ascii_content(frame: bytes) -> bytes | None:
+    """The unit id and the PDU of an ASCII frame, if it is whole and its checksum is right."""
+    found = ASCII_FRAME.fullmatch(frame)
+    data = bytes.fromhex(found[1].decode()) if found else b""
+    return data[:-_LRC_SIZE] if data and sum(data) % 256 == 0 else None
+
+
 def is_gateway_failure(reply: bytes) -> bool:
     """Whether a gateway speaks for a device that did not."""
     return bool(reply[0] & EXCEPTION_FLAG) and reply[1] in (NO_PATH, NO_RESPONSE)
@@ -56,34 +72,38 @@ class Request:
     frame: bytes
     shapes: tuple[tuple[bytes, int], ...]
     """How the answer and how a refusal begin, and how long each is."""
-    tcp: bool
+    framing: Framing
     same_as_answer: bool
     """Whether the request's echo cannot be told from its answer."""
 
     @classmethod
-    def of(cls, pdu: ModbusPDU, unit: int, transaction: int | None) -> Self:
-        """For RTU, `transaction` is None."""
-        pdu.dev_id, pdu.transaction_id = unit, transaction or 0
+    def of(cls, pdu: ModbusPDU, unit: int, framing: Framing, transaction: int = 0) -> Self:
+        pdu.dev_id, pdu.transaction_id = unit, transaction
         code = pdu.function_code
         if code in READS:
-            byte_count = 2 * pdu.count
+            reads_bits = code in (READ_COILS, READ_DISCRETE)
+            byte_count = math.ceil(pdu.count / 8) if reads_bits else 2 * pdu.count
             answer = bytes([code, byte_count]), 2 + byte_count
         else:
             repeated = _RTU.buildFrame(pdu)[1:6]  # function, address, and value or count
             answer = repeated, len(repeated)
         refusal = bytes([code | EXCEPTION_FLAG]), 2  # and the exception code
-        same_as_answer = code == WRITE_SINGLE
-        if transaction is None:
-            shapes = tuple(
-                (bytes([unit]) + start, UNIT_SIZE + size + CRC_SIZE)
-                for start, size in (answer, refusal)
-            )
-            return cls(_RTU.buildFrame(pdu), shapes, tcp=False, same_as_answer=same_as_answer)
-        shapes = tuple(
-            (MBAP.pack(transaction, 0, UNIT_SIZE + size, unit) + start, MBAP_SIZE + size)
-            for start, size in (answer, refusal)
-        )
-        return cls(_TCP.buildFrame(pdu), shapes, tcp=True, same_as_answer=same_as_answer)
+
+        def framed(start: bytes, size: int) -> tuple[bytes, int]:
+            if framing == "tcp":
+                return MBAP.pack(transaction, 0, UNIT_SIZE + size, unit) + start, MBAP_SIZE + size
+            if framing == "ascii":
+                digits = (bytes([unit]) + start).hex().upper().encode()
+                return b":" + digits, len(b":\r\n") + 2 * (UNIT_SIZE + size + _LRC_SIZE)
+            return bytes([unit]) + start, UNIT_SIZE + size + CRC_SIZE
+
+        frame = {"rtu": _RTU, "ascii": _ASCII, "tcp": _TCP}[framing].buildFrame(pdu)
+        same_as_answer = code in (WRITE_COIL, WRITE_SINGLE)
+        return cls(frame, (framed(*answer), framed(*refusal)), framing, same_as_answer)
+
+    @property
+    def tcp(self) -> bool:
+        return self.framing == "tcp"
 
     def has_same_reply_as(self, other: "Request") -> bool:
         """Whether the two differ, but their answers would not."""
@@ -95,9 +115,17 @@ class Request:
         while found := self._first_reply(heard):
             begin, end = found
             frame = heard[begin:end]
-            replies.append(frame[MBAP_SIZE:] if self.tcp else frame[UNIT_SIZE:-CRC_SIZE])
+            replies.append(self._pdu(frame))
             heard = heard[:begin] + heard[end:]
         return replies, heard
+
+    def _pdu(self, frame: bytes) -> bytes:
+        """Empty if the checksum is wrong."""
+        if self.framing == "tcp":
+            return frame[MBAP_SIZE:]
+        if self.framing == "ascii":
+            return (ascii_content(frame) or b"")[UNIT_SIZE:]
+        return frame[UNIT_SIZE:-CRC_SIZE] if crc_is_valid(frame) else b""
 
     def _first_reply(self, heard: bytes) -> tuple[int, int] | None:
         places = [self._find(shape, heard) for shape in self.shapes]
@@ -106,10 +134,11 @@ class Request:
     def _find(self, shape: tuple[bytes, int], heard: bytes) -> tuple[int, int] | None:
         """Where the first such frame lies. Echo, noise and other frames are passed over."""
         start, size = shape
+        heard = heard.upper() if self.framing == "ascii" else heard
         at = heard.find(start)
         while 0 <= at <= len(heard) - size:
             frame = heard[at : at + size]
-            if self.tcp or crc_is_valid(frame):
+            if self._pdu(frame):
                 return at, at + size
             at = heard.find(start, at + 1)
         return None

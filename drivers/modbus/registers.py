@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Sequence
+from typing import cast
 
 from drivers.interface import Reading
 from drivers.modbus.settings import REGISTER_BITS, ByteOrder, ModbusChannel, RegisterType
@@ -73,4 +74,14 @@ def words_of(channel: ModbusChannel, block: tuple[int, ...], start: int) -> tupl
 def reading(channel: ModbusChannel, words: tuple[int, ...]) -> Reading:
     number = decode(words, channel.type, channel.order)
     declared = bool(channel.missing) and math.isfinite(number) and words in missing_words(channel)
+    if channel.bit is not None and not declared:
+        number = int(number) >> channel.bit & 1
     return interpret(channel, number, words, declared)
+
+
+def with_bit(channel: ModbusChannel, words: Sequence[int], on: bool) -> tuple[int, ...]:
+    """The channel's registers with its one bit set or cleared."""
+    unsigned = cast(RegisterType, f"uint{REGISTER_BITS * channel.size}")
+    masks = encode(1 << (channel.bit or 0), unsigned, channel.order)
+    pairs = zip(words, masks, strict=True)
+    return tuple(word | mask if on else word & ~mask for word, mask in pairs)

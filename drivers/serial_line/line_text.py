@@ -9,6 +9,19 @@ from drivers.serial_line.settings import LineChannel
 
 MAX_LINE = 1024
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf|ovf))"
+# Such as g, degC, %RH, m3/h or m/s^2. A degree sign in Latin-1 has become U+FFFD.
+_SYMBOL = (
+    r"(?:[%\u00b0]?[A-Za-z\u00b5\u03bc\u03a9]{1,4}(?:(?<=[mstn])\^?[23]|[\u00b2\u00b3])?|[%\u00b0])"
+)
+_UNIT = rf"(?:\ufffd[CF]|{_SYMBOL}(?:[/*\u00b7]{_SYMBOL}){{0,3}})"
+_QUANTITY = re.compile(
+    rf"""["']?(?P<sign>[-+]\s+(?![-+]))?(?P<number>{_NUMBER})"""
+    # `INFO` is no infinity with a unit, and `0xFF` no zero.
+    rf"""(?:(?:\s+|(?<=[\d.])(?![xX]))(?P<unit>{_UNIT}))?["']?""",
+    re.ASCII,
+)
+# A balance prints its sign in a column of its own. In `Temp - 21.5` and `20 - 30` it is a dash.
+_MINUS_APART = re.compile(r"(?:^|[,;:=]|[A-Za-z]\s\s)\s*-\s+$|[A-Za-z]\s?-\s\s+$")
 # "no error" and "error: 0" are no errors, and "ok: false" is no acknowledgement.
 _ERROR_WORDS = re.compile(
     r"^\?|^E-?\d+\b|(?<![a-z])(?<!no )(?:err(?:or)?|fail(?:ed|ure)?|fault|nac?k|nok|not|cannot"
@@ -43,10 +56,23 @@ class LineSplitter:
         return [line for line in lines if line]
 
 
-def fields(line: str) -> list[str]:
-    """Split at the first of `;`, tab and `,` that occurs, or else at spaces."""
-    separator = next((mark for mark in ";\t," if mark in line), None)
-    return [field.strip() for field in line.split(separator)]
+def _separator(line: str) -> str | None:
+    """The first of `;`, tab and `,` that occurs. With none, spaces part the fields."""
+    return next((mark for mark in ";\t," if mark in line), None)
+
+
+def _fields(line: str) -> list[tuple[int, str]]:
+    """Where each starts, and its text."""
+    separator = _separator(line)
+    field = rf"(?:^|(?<={separator}))[^{separator}]*" if separator else r"\S+"
+    return [(found.start(), found[0]) for found in re.finditer(field, line)]
+
+
+def layout(line: str) -> list[str]:
+    """Equal for lines with the same fields and units, whatever their numbers and signs."""
+    signs = () if _separator(line) else ("+", "-")
+    quantities = (_QUANTITY.fullmatch(t.strip()) for _, t in _fields(line) if t not in signs)
+    return [(quantity["unit"] or "") if quantity else "" for quantity in quantities]
 
 
 def find_reading(channel: LineChannel, line: str) -> Reading | None:
@@ -59,23 +85,35 @@ def find_reading(channel: LineChannel, line: str) -> Reading | None:
 
 
 def _find_number(channel: LineChannel, line: str) -> str:
+    start, text = _find_place(channel, line)
+    quantity = _QUANTITY.fullmatch(text.strip())
+    if not quantity or is_error_reply(quantity["unit"] or ""):
+        return ""
+    number, before = quantity["number"], line[:start] + text[: len(text) - len(text.lstrip())]
+    if quantity["sign"]:
+        return quantity["sign"].strip() + number
+    is_negative = number[0] not in "+-" and _MINUS_APART.search(before)
+    return f"-{number}" if is_negative else number
+
+
+def _find_place(channel: LineChannel, line: str) -> tuple[int, str]:
+    """The text that should be the channel's number, and where it starts."""
     if channel.column is not None:
-        text = "".join(fields(line)[channel.column : channel.column + 1])
-    elif channel.key is not None:
-        key = re.escape(channel.key)
+        own, following, *_ = [*_fields(line)[channel.column :], (0, ""), (0, "")]
+        (_, text), (next_start, _) = own, following
+        is_minus = text == "-" and _MINUS_APART.search(line[:next_start])
+        is_sign_of_next = not _separator(line) and (text == "+" or is_minus)
+        return following if is_sign_of_next else own
+    if channel.key is not None:
         # A decimal comma, or a byte corrupted inside the number, must not pass for its end.
-        pair = rf'(?<![\w.])"?{key}"?\s*[=:]\s*({_NUMBER})(?![\d.\ufffd]|,\d|[^\s,;]*\d)'
-        text = _first_group(pair, line)
+        end = rf"""(?={_UNIT}(?:[\s,;}}"']|$))|(?![\d.\ufffd]|,\d|[^\s,;]*\d)"""
+        key = rf"""(?<![\w.])["']?{re.escape(channel.key)}["']?\s*[=:]\s*["']?"""
+        found = re.search(rf"{key}((?:[-+]\s+)?{_NUMBER})(?:{end})", line)
     elif channel.pattern is not None:
-        text = _first_group(channel.pattern, line)
+        found = re.search(channel.pattern, line)
     else:
-        text = line
-    return text.strip() if re.fullmatch(_NUMBER, text.strip(), re.ASCII) else ""
-
-
-def _first_group(pattern: str, line: str) -> str:
-    found = re.search(pattern, line)
-    return (found[1] or "") if found else ""
+        return 0, line
+    return (found.start(1), found[1]) if found and found[1] else (0, "")
 
 
 def write_command(channel: LineChannel, number: float) -> str:
@@ -90,6 +128,8 @@ def is_error_reply(line: str) -> bool:
 
 def acknowledges(channel: LineChannel, number: float, line: str) -> bool:
     """Whether the line confirms that `number` was written: by a word, or by repeating it."""
+    if channel.acknowledge is False:
+        return False
     if channel.acknowledge is not None:
         return re.match(channel.acknowledge, line) is not None
     if is_error_reply(line):

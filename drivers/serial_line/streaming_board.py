@@ -10,8 +10,8 @@ from drivers.scaling import to_number
 from drivers.serial_line.line_text import (
     MAX_LINE,
     LineSplitter,
-    fields,
     find_reading,
+    layout,
     write_command,
 )
 from drivers.serial_line.settings import SerialLine
@@ -125,7 +125,7 @@ class StreamingDriver:
         self._news = threading.Condition()
         self._fresh: dict[str, Reading] = {}
         self._skipped = ""
-        self._layout = (0.0, 0)  # of the last line: when its port was opened, and its fields
+        self._layout: tuple[float, list[str]] = (0.0, [])  # of the last line, and since when
         self._first_read_timeout = device.startup + device.timeout
         board.subscribe(self._hear)
 
@@ -154,7 +154,7 @@ class StreamingDriver:
         by_place = {name for name in found if not (channels[name].key or channels[name].pattern)}
         if by_place:
             # A line that lost its start or a separator has its numbers in the wrong places.
-            before, self._layout = self._layout, (self._board.opened_at, len(fields(line)))
+            before, self._layout = self._layout, (self._board.opened_at, layout(line))
             if before != self._layout:
                 found = {name: found[name] for name in found.keys() - by_place}
         with self._news:

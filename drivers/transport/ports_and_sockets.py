@@ -7,6 +7,7 @@ import socket
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Protocol
 
 import serial
@@ -47,15 +48,21 @@ class _SerialPort:
     _SLICE = 0.005  # changing a port's time-out reprograms it, so waits are made of slices
 
     def __init__(self, device: SerialDevice) -> None:
-        self._port = serial.Serial(
+        open_port = partial(
+            serial.Serial,
             device.port,
             device.baud,
-            parity=device.parity[0].upper(),
             stopbits=device.stop_bits,
             timeout=self._SLICE,
             write_timeout=_SEND_TIMEOUT,
             exclusive=True,
         )
+        try:
+            self._port = open_port(bytesize=device.data_bits, parity=device.parity[0].upper())
+        except FAILURES:
+            if not _is_pseudo_terminal(device.port):
+                raise
+            self._port = open_port()  # a simulator's: it passes whole bytes, and may refuse 7E1
         # On POSIX that lock stops only programs that ask for it too; TIOCEXCL stops all but
         # root. On a pseudo-terminal it would outlive a killed service and lock out the next.
         if sys.platform != "win32" and not _is_pseudo_terminal(device.port):

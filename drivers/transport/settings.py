@@ -30,6 +30,7 @@ class WiredDevice(DeviceSettings):
 class SerialDevice(WiredDevice):
     port: Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,500}$")]
     baud: Annotated[int, Field(ge=50, le=12_000_000)] = 9600
+    data_bits: Literal[7, 8] = 8
     parity: Literal["none", "even", "odd"] = "none"
     stop_bits: Literal[1, 2] = 1
     pause: Seconds = 0.0
@@ -56,7 +57,7 @@ class SerialDevice(WiredDevice):
 
     @property
     def wire_settings(self) -> dict[str, object]:
-        framing = {"baud": self.baud, "parity": self.parity, "stop_bits": self.stop_bits}
+        framing = {key: getattr(self, key) for key in ("baud", "data_bits", "parity", "stop_bits")}
         return super().wire_settings | framing
 
     def with_absolute_paths(self) -> Self:

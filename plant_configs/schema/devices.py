@@ -116,6 +116,10 @@ class Device(Table):
         """Whether each value is a message of its own. None is then dropped for coming early."""
         return False
 
+    def with_only(self, name: str) -> Self:
+        """The same device with that one channel, as an owed safe value records it."""
+        return self.changed(channels={name: self.channels[name]})
+
     def with_absolute_paths(self) -> Self:
         """The same device for a program that starts in another folder."""
         return self

@@ -13,6 +13,7 @@ from plant_configs.schema.value_types import (
     Pair,
     Positive,
     Table,
+    Text,
     shorthand,
 )
 
@@ -74,4 +75,5 @@ class Scenario(Table):
     turnaround: Seconds | None = None
     boot: Seconds | None = None
     idle_timeout: Positive = 10.0
+    lines: Annotated[list[Text], Field(max_length=100)] = []
     events: Annotated[list[Event], Field(max_length=1000)] = []

@@ -64,7 +64,7 @@ def actuators_of(plant: Plant) -> list[Actuator]:
             safe=plant.safe_value(name),
             min=plant.inputs[name].bounds[0],
             max=plant.inputs[name].bounds[1],
-            device=device.changed(channels={name: channel}),
+            device=device.with_only(name),
         )
         for device in plant.devices.values()
         for name, channel in device.channels.items()

@@ -285,6 +285,9 @@ def test_line_settings_reach_the_port(connect, monkeypatch):
     line = {"driver": "modbus-rtu", "port": "COM9", "baud": 19200, "parity": "even", "stop_bits": 2}
     connect(line | {"channels": channels(a=0)}).read()
     assert (asked["baud"], asked["parity"], asked["stopbits"]) == (19200, "E", 2)
+    meter = line | {"driver": "serial-line", "port": "COM8", "data_bits": 7}
+    connect(meter | {"channels": {"a": {"ask": "?"}}}).read()
+    assert (asked["bytesize"], asked["parity"]) == (7, "E")
 
 
 def test_rigs_on_one_port_must_agree_about_it():

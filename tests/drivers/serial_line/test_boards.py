@@ -47,12 +47,59 @@ def next_values(driver):
         ({"key": "T"}, "T=2x.5", None),
         ({"key": "T"}, "T=nan", None),
         ({"key": "T", "missing": [-127]}, "T=-127.00", None),
+        ({}, "-   12.345 g", -12.345),
+        ({}, "+   12.345 g", 12.345),
+        ({"column": 0}, "-   12.345 g", -12.345),
+        ({"column": 1}, "-   12.345 g", -12.345),
+        ({"column": 1}, "N     -   12.345 g", -12.345),
+        ({"column": 2}, "N     - 1234.567 g", -1234.567),
+        ({"column": 2}, "ST,GS,-   12.345 g", -12.345),
+        ({"key": "W"}, "W: -   12.345 g", -12.345),
+        ({"pattern": r"([\d.]+) g"}, "-   12.345 g", -12.345),
+        ({"pattern": r"(-?\s*[\d.]+) g"}, "-   12.345 g", -12.345),
+        ({"column": 2}, "Temp - 21.5", 21.5),
+        ({"column": 1}, "ok - 21.5", None),
+        ({"column": 2}, "12.5  -  13.0", 13),
+        ({"column": 1}, "12.5  -  13.0", None),
+        ({"column": 0}, "-,13.0", None),
+        ({"column": 1}, "-, 13.0", 13),
+        ({}, "- -5", None),
+        ({"key": "Q"}, "Q=1.25m3/h", 1.25),
+        ({"key": "Q"}, "Q=1.25m3/h,T=20", 1.25),
+        ({"column": 0}, "21.5C,40%", 21.5),
+        ({"column": 1}, "21.5\u00b0C,40%RH", 40),
+        ({"column": 0}, "21.5\ufffdC;40%", 21.5),
+        ({"column": 0}, "21C5,40%", None),
+        ({"key": "T"}, '{"T":"21.5"}', 21.5),
+        ({"key": "T"}, "{'T': '21.5', 'H': 4}", 21.5),
+        ({"key": "T"}, '{"T":"21,5"}', None),
+        ({}, "+5.000E+00V", 5),
+        ({}, "21.5C,40%", None),
+        ({}, "3 sensors", None),
+        ({}, "4 ERR", None),
+        ({}, "0xFF", None),
         ({"pattern": r"is (\S+) deg", "scale": 2}, "It is 21.5 deg", 43),
     ],
 )
 def test_a_number_is_found_in_its_place_or_not_at_all(channel, line, value):
     reading = find_reading(LineChannel(**channel), line)
     assert (reading and reading.value) == value
+
+
+def test_a_banner_that_begins_like_infinity_is_no_failed_sensor():
+    assert find_reading(LineChannel(), "INFO") is None
+
+
+def test_a_balance_that_changes_its_sign_loses_no_line(board, connect):
+    driver = listening(board, connect, m={"column": 0})
+    board.send(b"     0.002 g\r\n")
+    for line, mass in [
+        (b"     0.002 g", 0.002),
+        (b"-    0.001 g", -0.001),
+        (b"+    0.003 g", 0.003),
+    ]:
+        board.send(line + b"\r\n")
+        assert next_values(driver) == {"m": mass}
 
 
 def test_half_a_line_is_not_a_reading_and_a_reading_is_given_once(board, connect):
