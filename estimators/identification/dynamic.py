@@ -17,6 +17,7 @@ from estimators.identification.validation import Validation, rmse_and_fit, valid
 from plant_configs.schema.errors import InputError
 
 _ROWS_PER_COEFFICIENT = 6  # with fewer, a model fits the noise
+_LONGEST_IN_STATES = 30  # steps of delay
 _USUAL_ORDER = 2  # by which to judge the data before an order is chosen
 # Condition numbers of the standardised inputs, and of their past. Beyond them some combination is
 # excited too weakly to show above ordinary sensor noise.
@@ -28,8 +29,11 @@ def identify_dynamic(
 ) -> Identified:
     inputs, outputs = problem.input_names, problem.output_names
     data = resample(problem.source, problem.times, problem.inputs, problem.outputs, problem.period)
-    u, y = data.u, data.y
-    longest_lag = max([order or _USUAL_ORDER, *degrees.values()]) + delay
+    # The model's own states hold a short delay. The rest shifts its inputs, as `delay` does live.
+    own_delay = min(max(delay, 1), _LONGEST_IN_STATES if problem.method in FAMILIES else 1)
+    shift, y = delay - own_delay, data.y
+    u = data.u[np.clip(np.arange(len(y)) - shift, 0, len(y) - 1)]
+    longest_lag = max([order or _USUAL_ORDER, *degrees.values()]) + own_delay
     coefficients = longest_lag * (len(inputs) + len(outputs))
     fitted, held_out = problem.split(len(u), _ROWS_PER_COEFFICIENT * coefficients)
     problem.require_change(inputs + outputs, np.hstack([u, y])[fitted])
@@ -43,8 +47,8 @@ def identify_dynamic(
             model = subspace(u, y, order)
         else:
             wanted = {letter: degrees.get(letter, order) for letter in FAMILIES[problem.method]}
-            model = polynomial(u, y, wanted, delay)
-        return model, dynamic_tables(model, inputs, outputs, u, y, problem.period)
+            model = polynomial(u, y, wanted, own_delay)
+        return model, dynamic_tables(model, inputs, outputs, u, y, problem.period, shift)
 
     model, validated_tables = fit(u[fitted], y[fitted])
     validation = dict(zip(outputs, _validate(model, u, y, held_out), strict=True))
@@ -60,16 +64,25 @@ def identify_dynamic(
     return Identified(
         tables=tables,
         validated_tables=validated_tables,
-        columns=dict(zip(["time", *inputs, *outputs], [data.time, *u.T, *y.T], strict=True)),
+        columns=dict(zip(["time", *inputs, *outputs], [data.time, *data.u.T, *y.T], strict=True)),
         order=order,
         gain=model.gain,
         validation=validation,
         verdict=verdict + validation_verdict(validation, problem.holdout),
+        delay=delay,
         notes=data.notes,
         poles=sorted(map(complex, model.poles), key=abs, reverse=True),
         singular_values=model.singular_values,
-        polynomials=model.polynomials,
+        polynomials=[_shifted(each, shift) for each in model.polynomials],
     )
+
+
+def _shifted(polynomials: dict[str, list[float]], shift: int) -> dict[str, list[float]]:
+    """With each B so many steps later; or one earlier, for a shift of -1."""
+    return {
+        letter: [0.0] * shift + terms[max(-shift, 0) :] if letter.startswith("b") else terms
+        for letter, terms in polynomials.items()
+    }
 
 
 def _validate(model: InnovationModel, u: Array, y: Array, rows: slice) -> list[Validation]:

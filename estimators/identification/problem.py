@@ -68,6 +68,8 @@ class Identified:
     gain: Array
     validation: dict[str, Validation]
     verdict: list[str]
+    delay: int = 0
+    """Steps before an input acts."""
     notes: list[str] = field(default_factory=list)
     poles: list[complex] = field(default_factory=list)
     """The slowest first."""

@@ -12,6 +12,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimators.arrays import Array
 from estimators.identification.regressors import RANK_TOLERANCE
@@ -19,6 +20,7 @@ from plant_configs.schema.errors import InputError
 
 METHODS = ("pcr", "pls", "nn")
 _FOLDS = 5
+_MOST_COMPONENTS = 30
 _PENALTY_PER_COMPONENT = 1.01  # one more must gain a hundredth of the squared error
 _HIDDEN_UNITS = 6
 _NETWORK_STARTS = 3  # as its cost has local minima
@@ -52,16 +54,15 @@ def regress(x: Array, y: Array, method: str, order: int | None) -> Regression:
     """`order` counts components or hidden units. Components are otherwise cross-validated."""
     if method == "nn":
         return _network(x, y, order or _HIDDEN_UNITS)
-    if not order:
-        order = min(range(1, x.shape[1] + 1), key=lambda n: _cross_validated(x, y, method, n))
-    mean, sd = _mean_and_sd(x)
+    order = order or _cross_validated_order(x, y, method)
+    mean, sd = mean_and_sd(x)
     Z, target = (x - mean) / sd, y - y.mean()
-    W = _principal_directions(Z, order) if method == "pcr" else _pls_directions(Z, target, order)
+    W = _directions(Z, target, method, order)
     weights = W @ np.linalg.lstsq(Z @ W, target, RANK_TOLERANCE)[0] / sd
     return Regression(order, float(y.mean() - mean @ weights), weights)
 
 
-def _mean_and_sd(x: Array) -> tuple[Array, Array]:
+def mean_and_sd(x: Array) -> tuple[Array, Array]:
     return x.mean(axis=0), np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
 
 
@@ -73,18 +74,36 @@ def _principal_directions(Z: Array, order: int) -> Array:
 def _pls_directions(Z: Array, y: Array, order: int) -> Array:
     W = np.empty((Z.shape[1], 0))
     for _ in range(order):
-        residuals = y - Z @ W @ np.linalg.lstsq(Z @ W, y)[0]
+        scores = Z @ W
+        residuals = y - scores @ np.linalg.lstsq(scores, y)[0]
         W = np.linalg.qr(np.column_stack([W, Z.T @ residuals]))[0]
     return W
 
 
-def _cross_validated(x: Array, y: Array, method: str, order: int) -> float:
-    """The penalised squared error, leaving out each block of time in turn."""
-    squares = 0.0
-    for block in np.array_split(np.arange(len(y)), _FOLDS):
-        model = regress(np.delete(x, block, axis=0), np.delete(y, block), method, order)
-        squares += float(np.sum((model(x[block]) - y[block]) ** 2))
-    return squares * _PENALTY_PER_COMPONENT**order
+def _directions(Z: Array, y: Array, method: str, order: int) -> Array:
+    """Those of a lower order are the first of them."""
+    return _principal_directions(Z, order) if method == "pcr" else _pls_directions(Z, y, order)
+
+
+def _cross_validated_order(x: Array, y: Array, method: str) -> int:
+    """That with the least penalised squared error, leaving out each block of time in turn."""
+    orders = np.arange(1, min(x.shape[1], _MOST_COMPONENTS) + 1)
+    squares = np.zeros(len(orders))
+    for block in blocks_of_time(len(y)):
+        x_kept, y_kept = np.delete(x, block, axis=0), np.delete(y, block)
+        mean, sd = mean_and_sd(x_kept)
+        Z, target = (x_kept - mean) / sd, y_kept - y_kept.mean()
+        W = _directions(Z, target, method, len(orders))
+        scores, scores_left_out = Z @ W, (x[block] - mean) / sd @ W
+        for order in orders:
+            b = np.linalg.lstsq(scores[:, :order], target, RANK_TOLERANCE)[0]
+            errors = y_kept.mean() + scores_left_out[:, :order] @ b - y[block]
+            squares[order - 1] += errors @ errors
+    return int(orders[np.argmin(squares * _PENALTY_PER_COMPONENT**orders)])
+
+
+def blocks_of_time(rows: int) -> list[NDArray[np.int_]]:
+    return np.array_split(np.arange(rows), _FOLDS)
 
 
 def _network(x: Array, y: Array, units: int) -> Regression:
@@ -93,7 +112,7 @@ def _network(x: Array, y: Array, units: int) -> Regression:
         from sklearn.neural_network import MLPRegressor
     except ImportError:
         raise InputError("--method nn: needs scikit-learn; pip install scikit-learn") from None
-    mean, sd = _mean_and_sd(x)
+    mean, sd = mean_and_sd(x)
     Z, target = (x - mean) / sd, (y - y.mean()) / y.std()
     with warnings.catch_warnings(action="ignore"):  # the held-out data judges it
         networks = [

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimators.arrays import Array
 from estimators.sampling import zero_order_hold
@@ -41,10 +42,10 @@ class Resampled:
     notes: list[str]
 
 
-def resample(
-    source: str, times: Array, inputs: list[Signal], outputs: list[Signal], period: float
-) -> Resampled:
-    """Each input is its mean up to the next step, and each output is interpolated."""
+def inputs_on_grid(
+    source: str, times: Array, inputs: list[Signal], period: float
+) -> tuple[Array, Array]:
+    """The time of each step, and the inputs' mean up to the next."""
     count = round((times[-1] - times[0]) / period) + 1
     if count > MAX_STEPS:
         raise InputError(
@@ -52,20 +53,36 @@ def resample(
         )
     evenly_spaced = (abs(np.diff(times) / period - 1) < _JITTER).all()
     if evenly_spaced:
-        grid, u = times, [signal.held_at(times) for signal in inputs]
-    else:
-        grid = times[0] + period * np.arange(count)
-        u = [signal.mean_over(grid, period) for signal in inputs]
+        return times, np.column_stack([signal.held_at(times) for signal in inputs])
+    grid = times[0] + period * np.arange(count)
+    return grid, np.column_stack([signal.mean_over(grid, period) for signal in inputs])
 
+
+def nearest_results(output: Signal, grid: Array) -> tuple[NDArray[np.int_], Array]:
+    """The steps that have a value within half a step, and the nearest value to each."""
+    half_step = np.ptp(grid) / max(len(grid) - 1, 1) / 2
+    inside = (output.time >= grid[0] - half_step) & (output.time <= grid[-1] + half_step)
+    time, values = output.time[inside], output.values[inside]
+    ticks = np.searchsorted((grid[1:] + grid[:-1]) / 2, time)
+    nearest_first = np.argsort(abs(time - grid[ticks]), kind="stable")
+    ticks, first = np.unique(ticks[nearest_first], return_index=True)
+    return ticks, values[nearest_first][first]
+
+
+def resample(
+    source: str, times: Array, inputs: list[Signal], outputs: list[Signal], period: float
+) -> Resampled:
+    """Each input is its mean up to the next step, and each output is interpolated."""
+    grid, u = inputs_on_grid(source, times, inputs, period)
     notes = []
     for signal in outputs:
-        known = len(np.unique(np.round((signal.time - times[0]) / period))) / count
+        known = len(np.unique(np.round((signal.time - times[0]) / period))) / len(grid)
         if known < _LEAST_KNOWN:
             raise InputError(
                 f"{source}: {signal.name} is known at only {known:.0%} of the steps; lengthen "
-                "them with --every, or fit a static sensor with --method pls"
+                "them with --every, or use --method ridge"
             )
         if known < _NEARLY_ALL:
             notes.append(f"{1 - known:.0%} of {signal.name} is missing, and is interpolated")
     y = [np.interp(grid, signal.time, signal.values) for signal in outputs]
-    return Resampled(grid, np.column_stack(u), np.column_stack(y), notes)
+    return Resampled(grid, u, np.column_stack(y), notes)

@@ -38,13 +38,13 @@ def identify_static(problem: Problem, order: int | None) -> Identified:
         validated_tables=static_tables(validated, rmse, inputs, x),
         columns=_columns(problem),
         order=max(model.order for model in final.values()),
-        gain=np.array([_slopes_at_the_mean(model, x) for model in final.values()]),
+        gain=np.array([slopes_at_the_mean(model, x) for model in final.values()]),
         validation=validation,
         verdict=validation_verdict(validation, problem.holdout),
     )
 
 
-def _slopes_at_the_mean(model: Regression, x: Array) -> Array:
+def slopes_at_the_mean(model: Regression, x: Array) -> Array:
     mean, steps = x.mean(axis=0), np.diag(_SLOPE_STEP * x.std(axis=0))
     return np.asarray((model(mean + steps) - model(mean - steps)) / np.diag(2 * steps))
 

@@ -150,13 +150,21 @@ def identify(
     inputs: Annotated[list[str], Option(metavar="COLUMN,...")],
     outputs: Annotated[list[str], Option(metavar="COLUMN,...")],
     method: Annotated[
-        str, Option(help="subspace, arx, armax, bj; or static: pcr, pls, nn.")
-    ] = "subspace",
+        str,
+        Option(
+            help="The best of the quick ones; or subspace, arx, armax, bj, ridge, pcr, pls, nn."
+        ),
+    ] = "auto",
     order: Annotated[int | None, Option(help="States, degree, components or hidden units.")] = None,
     degree: Annotated[
         list[str] | None, Option(metavar="LETTER=N", help="Of one polynomial: a, b, c, d or f.")
     ] = None,
-    delay: Annotated[int, Option(help="Steps before an input acts, for arx, armax and bj.")] = 1,
+    delay: Annotated[
+        int | None, Option(help="Steps before an input acts; auto and ridge find it.")
+    ] = None,
+    lags: Annotated[
+        int | None, Option(help="Past steps of each input, for ridge, pcr, pls and nn.")
+    ] = None,
     every: Annotated[float | None, Option(help="The model's period; by default the log's.")] = None,
     holdout: Annotated[float, Option(help="The share at the end to validate on.")] = 0.3,
     unmeasured: Annotated[
@@ -184,6 +192,7 @@ def identify(
             order=order,
             degrees={letter.lower(): int(n[:digits]) for letter, n in degrees.items()},
             delay=delay,
+            lags=lags,
             every=every,
             holdout=holdout,
             unmeasured=flags.names(unmeasured),

@@ -5,7 +5,7 @@ from copy import deepcopy
 from typing import Any
 
 from drivers.registry import DRIVERS
-from estimators.identification.plant_tables import Tables
+from estimators.identification.plant_tables import Tables, written_period
 from estimators.identification.problem import Problem
 from plant_configs.schema.loader import build_plant
 from plant_configs.schema.tables import Plant
@@ -33,7 +33,7 @@ def identified_plant(
         "format": 1,
         "name": name,
         "title": f"{name} ({problem.method})",
-        "period": float(f"{problem.period:.6g}"),
+        "period": written_period(problem.period),
     }
     filled = {key: table for key, table in tables.items() if table}
     return build_plant(top_level | filled, "the identified plant", drivers=DRIVERS)

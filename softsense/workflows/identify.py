@@ -10,21 +10,24 @@ from drivers.logs.binding import check_names
 from drivers.logs.log import LogOptions
 from estimators.arrays import Array
 from estimators.identification import regression
+from estimators.identification.best_method import identify_best
 from estimators.identification.dynamic import identify_dynamic
+from estimators.identification.lagged_model import identify_lagged
 from estimators.identification.polynomial import FAMILIES
 from estimators.identification.problem import Problem
 from estimators.identification.signals import Signal
 from estimators.identification.static import identify_static
 from estimators.identification.subspace import MAX_SUGGESTED
 from estimators.identification.validation import Validation
+from plant_configs.schema.cross_checks import MAX_DELAYED_INPUTS
 from plant_configs.schema.errors import InputError, unknown
-from plant_configs.schema.tables import Plant
+from plant_configs.schema.tables import MAX_DELAY_PERIODS, Plant
 from softsense.workflows.experiments import LogSource, as_log
 from softsense.workflows.identified_plant import identified_plant
 from softsense.workflows.log_signals import read_signals
 from softsense.workflows.replay import Replay, replay
 
-METHODS = ("subspace", *FAMILIES, *regression.METHODS)
+METHODS = ("auto", "subspace", *FAMILIES, "ridge", *regression.METHODS)
 MAX_SIGNALS, MAX_ORDER = 30, 30
 
 
@@ -47,6 +50,8 @@ class Identification:
     notes: list[str]
     trial: tuple[Plant, dict[str, Array]] = field(repr=False)
     """The model that did not see the held-out end, and the data."""
+    delay: int = 0
+    """Steps before an input acts."""
 
     def runs(self) -> list[Replay]:
         """That model over the log: with its outputs hidden, and then reading them."""
@@ -62,10 +67,11 @@ def identify(
     inputs: Sequence[str],
     outputs: Sequence[str],
     *,
-    method: str = "subspace",
+    method: str = "auto",
     order: int | None = None,
     degrees: Mapping[str, int] | None = None,
-    delay: int = 1,
+    delay: int | None = None,
+    lags: int | None = None,
     every: float | None = None,
     holdout: float = 0.3,
     unmeasured: Collection[str] = (),
@@ -73,9 +79,14 @@ def identify(
     name: str = "identified",
     options: LogOptions | None = None,
 ) -> Identification:
-    """Raises InputError. `like` lends its devices; `unmeasured` outputs will have no sensor."""
+    """Raises InputError. `like` lends its devices; `unmeasured` outputs will have no sensor.
+
+    With an `order`, the method `auto` is `subspace`; with `lags`, it is `ridge`.
+    """
     options, degrees = options or LogOptions(), degrees or {}
-    _check(inputs, outputs, method, order, degrees, delay, every, holdout)
+    if method == "auto" and (order is not None or lags is not None):
+        method = "subspace" if lags is None else "ridge"
+    _check(inputs, outputs, method, order, degrees, delay, lags, every, holdout)
     check_names(options, [*inputs, *outputs, *(f"{output}_time" for output in outputs)])
     read = as_log(log, options)
     u, input_descriptions = read_signals(read, inputs, "--inputs", options)
@@ -88,10 +99,15 @@ def identify(
     period = every or read.period or 1.0
     problem = Problem(read.source, read.seconds()[:], u, y, method, holdout, period)
     try:
-        if method in regression.METHODS:
-            found = identify_static(problem, order)
+        if method == "auto":
+            method, found = identify_best(problem, delay)
+            problem = replace(problem, method=method)
+        elif method == "subspace" or method in FAMILIES:
+            found = identify_dynamic(problem, order, degrees, 1 if delay is None else delay)
+        elif method == "ridge" or lags:
+            found = identify_lagged(problem, order, lags, delay)
         else:
-            found = identify_dynamic(problem, order, degrees, delay)
+            found = identify_static(problem, order)
     except np.linalg.LinAlgError:
         raise InputError(
             f"{read.source}: supports no model of this order; try a lower --order"
@@ -116,6 +132,7 @@ def identify(
         verdict=found.verdict,
         notes=read.notes + found.notes,
         trial=(validated_plant, found.columns),
+        delay=found.delay,
     )
 
 
@@ -137,7 +154,8 @@ def _check(
     method: str,
     order: int | None,
     degrees: Mapping[str, int],
-    delay: int,
+    delay: int | None,
+    lags: int | None,
     every: float | None,
     holdout: float,
 ) -> None:
@@ -145,12 +163,19 @@ def _check(
         raise InputError(f"--method: {unknown('method', method, METHODS)}")
     for letter in degrees.keys() - set(FAMILIES.get(method, "")):
         raise InputError(f"--degree: {unknown('polynomial', letter, FAMILIES.get(method, ''))}")
+    if lags is not None and (method == "subspace" or method in FAMILIES):
+        raise InputError(f"--lags: is for ridge, pcr, pls and nn; {method} takes --order")
+    if method == "ridge" and order is not None:
+        raise InputError("--order: ridge has none; it takes --lags")
+    if method in regression.METHODS and lags is None and (delay or 0) > 1:
+        raise InputError("--delay: a static sensor has none; add --lags")
     most = MAX_SUGGESTED if method in ("armax", "bj") else MAX_ORDER  # their search is slow
     ranges = [
         ("--inputs", len(inputs), 1, MAX_SIGNALS),
         ("--outputs", len(outputs), 1, MAX_SIGNALS),
         ("--order", 1 if order is None else order, 1, most),
-        ("--delay", delay, 1, MAX_ORDER if method in FAMILIES else 1),
+        ("--lags", 1 if lags is None else lags, 1, MAX_DELAYED_INPUTS // max(len(inputs), 1)),
+        ("--delay", delay or 0, 0, MAX_DELAY_PERIODS - MAX_DELAYED_INPUTS),
         ("--every", 1 if every is None else every, 0.001, 86_400),
         ("--holdout", holdout, 0, 0.9),
     ]

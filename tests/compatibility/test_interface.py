@@ -28,6 +28,14 @@ from softsense.cli.app import app
 from tests.test_docs import SECTIONS
 
 UNRELEASED = Path(__file__).with_name("interface_2.txt")
+# `identify` now also tries other methods and dead times, and keeps the released choice unless one
+# is clearly better. A call that gives a method or an order does what it did.
+WIDENED_DEFAULTS = {
+    "identify(method): keyword, 'subspace'": "identify(method): keyword, 'auto'",
+    "identify(delay): keyword, 1": "identify(delay): keyword, None",
+    "softsense identify --method: 'subspace'": "softsense identify --method: 'auto'",
+    "softsense identify --delay: 1": "softsense identify --delay: None",
+}
 INSIDE_RESULTS = (
     *(Alarm, SensorReport, Value, Innovations, Score, ChannelReport, Column),
     *(Fitted, LackOfFit, Setting, Standing, Validation),
@@ -107,7 +115,8 @@ def interface():
 
 def all_recorded():
     files = UNRELEASED.parent.glob("interface*.txt")
-    return {line for file in files for line in file.read_text().splitlines()}
+    lines = (line for file in files for line in file.read_text().splitlines())
+    return {WIDENED_DEFAULTS.get(line, line) for line in lines}
 
 
 def test_nothing_has_gone_and_all_that_is_new_is_recorded():

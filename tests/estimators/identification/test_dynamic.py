@@ -96,7 +96,7 @@ def test_a_smooth_input_invents_no_fast_dynamics():
     [
         ({"u": np.ones(400)}, "too little excitation: u never changes"),
         ({"u": np.arange(400) > 350}, "does not change in the part that is fitted"),
-        ({"y": np.where(np.arange(400) % 10, np.nan, np.arange(400))}, "known at only 10%"),
+        ({"y": np.where(np.arange(400) % 20, np.nan, np.arange(400))}, "known at only 5%"),
         (response(SYSTEMS["arx"], 25), "too few rows"),
     ],
 )
@@ -124,7 +124,7 @@ def test_a_change_in_the_held_out_end_shows_in_the_validation_and_reaches_the_fi
 def test_inputs_that_move_together_are_refused():
     log = response(SYSTEMS["arx"], 400)
     with pytest.raises(InputError, match="move together"):
-        identify(log | {"v": 2 * log["u"]}, ["u", "v"], ["y"])
+        identify(log | {"v": 2 * log["u"]}, ["u", "v"], ["y"], method="subspace")
 
 
 def test_resampling_averages_a_held_input_and_interpolates_an_output():
