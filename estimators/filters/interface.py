@@ -36,6 +36,8 @@ class Correction:
     posterior: Gaussian
     log_likelihood: Symbol
     """Of the readings that were fused."""
+    needs_iteration: Symbol = 0
+    """Whether it went too far for the sensors' slopes, and `iterated` is to do it again."""
 
 
 class Filter(Protocol):

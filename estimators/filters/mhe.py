@@ -79,6 +79,8 @@ class _Step:
 
 
 class Mhe(Ekf):
+    iterates = False  # its own search does that, over the whole window
+
     def __init__(self, model: Model) -> None:
         from scipy.linalg.lapack import dtrtri  # a service with an EKF does without SciPy
 

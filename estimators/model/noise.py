@@ -34,6 +34,13 @@ def noise_variances(plant: Plant) -> Array:
     return np.array([*states, *sensors, *fluctuations, *parameter_errors])
 
 
+def measurement_covariance(plant: Plant, variances: Array) -> Array:
+    """R, from `noise_variances`."""
+    sd = np.sqrt(variances[len(plant.estimated) :][: len(plant.measurements)])
+    R: Array = correlation(plant.covariance.measurements, plant.measurements) * np.outer(sd, sd)
+    return R
+
+
 @dataclass(frozen=True)
 class Noise:
     """Covariances, as symbols or numbers."""

@@ -6,13 +6,17 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from estimators.arrays import Array
 from estimators.filters.bounds import project
 from estimators.filters.gating import after_unreliable_prediction, must_reopen
 from estimators.filters.inflation import after_jump
 from estimators.filters.inputs import believed_inputs
+from estimators.filters.interface import Gaussian
+from estimators.filters.iterated import iterated_correction
 from estimators.filters.sensor_memory import Trust
+from estimators.model.angles import shortest, wraps
 from estimators.model.equations import Model
-from estimators.model.noise import correlation
+from estimators.model.noise import correlation, measurement_covariance
 from estimators.runtime.kernel import Kernel
 from estimators.runtime.packed_gate import pack_trust, unpack_trust
 from estimators.runtime.records import QUALITIES, STATUSES, Layout
@@ -49,6 +53,24 @@ class Recovery:
             estimate.notice = "reopened"
         state["mean"] = project(state["mean"], P, *self._bounds)
         self.republish(state, estimate)
+
+    @np.errstate(all="ignore")
+    def iterate_correction(
+        self, prior: StateRow, state: StateRow, estimate: EstimateRow, variances: Array
+    ) -> None:
+        """With these `noise_variances`. Raises LinAlgError."""
+        plant, fused = self._model.plant, estimate["status"] == STATUSES.index("fused")
+
+        def residual(x: Array) -> tuple[Array, Array]:
+            self._measure(x.tobytes(), state["inputs"].tobytes())
+            expected, H = map(np.array, self._measure.numbers)
+            e = np.array(list(map(shortest, estimate["readings"] - expected, wraps(plant))))
+            return e[fused], H.reshape(len(e), -1)[fused]
+
+        R = measurement_covariance(plant, variances)[fused][:, fused]
+        state["mean"], state.P = iterated_correction(
+            Gaussian(prior["mean"], prior.P), residual, R, plant.estimator.iterations
+        )
 
     def unsettle_sensors(self, state: StateRow, lost: bool) -> None:
         trust = after_unreliable_prediction(self._model.plant, unpack_trust(state["misfit"]), lost)
@@ -87,6 +109,13 @@ class Recovery:
     def _publish(self, state: StateRow, estimate: EstimateRow) -> None:
         self._outputs(*(state[name].tobytes() for name in ("mean", "covariance", "inputs")))
         estimate["value"], estimate["sd"] = self._outputs.numbers
+
+    @cached_property
+    def _measure(self) -> Kernel:
+        """(x, u) -> the expected readings, and H row by row."""
+        x, u = self._model.measure.sx_in()
+        expected, H = self._model.measure(x, u)
+        return Kernel(ca.Function("measure", [x, u], [ca.densify(expected), ca.densify(H.T)]))
 
     @cached_property
     def _outputs(self) -> Kernel:

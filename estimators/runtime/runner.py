@@ -19,7 +19,7 @@ from estimators.runtime.machine_code.python_call import PlainStep, plain_step
 from estimators.runtime.records import Layout
 from estimators.runtime.recovery import Recovery
 from estimators.runtime.row import EstimateRow, Row, StateRow
-from estimators.runtime.step import build_step
+from estimators.runtime.step import NEEDS_ITERATION, build_step
 from estimators.runtime.step_size import StepSizeControl
 from estimators.sampling import missed_ticks
 from plant_configs.schema.errors import InputError
@@ -174,10 +174,20 @@ class Runner:
             estimate.degrade("inaccurate")
         if needs_recovery:
             try:
+                if needs_recovery >= NEEDS_ITERATION:
+                    self._iterate(state, sample, after, estimate)
                 self.recovery.reopen_and_project(after, estimate)
             except np.linalg.LinAlgError:
                 return None
         return (after, estimate) if np.isfinite(after.numbers).all() else None
+
+    def _iterate(self, state: bytes, sample: bytes, after: StateRow, estimate: EstimateRow) -> None:
+        """The prior is what the same step gives with no readings."""
+        unread = Row(self.layout.step, sample)
+        unread["readings"] = np.nan
+        if kernel := self.step_size.first_accurate(state, bytes(unread), self._noise):
+            prior = StateRow(self.layout.state, kernel.results[0])
+            self.recovery.iterate_correction(prior, after, estimate, np.frombuffer(self._noise))
 
     def _reset(self, broken: bytes, sample: bytes) -> tuple[StateRow, EstimateRow]:
         """Start again from the plant file's values, with this sample if the model can take it."""

@@ -25,6 +25,8 @@ from estimators.runtime.packed_gate import PackedGate
 from estimators.runtime.records import QUALITIES, Layout, width
 from estimators.runtime.symbolic_rows import UNROLL_ORDER, split, unrolled
 
+NEEDS_ITERATION = 2**20
+"""Added to `trouble[1]`, where it is more than all else can come to."""
 _DIVERGED = 1e150  # the square of anything less is finite
 
 
@@ -34,7 +36,8 @@ def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) ->
     The state is all that the filter remembers; `Layout` names its parts.
 
     `trouble[0]` is at most 1 when the step is accurate and finite. `trouble[1]` is zero
-    unless something rare is left for the caller: a bound to restore or a gate to reopen.
+    unless something rare is left for the caller: a bound to restore, a gate to reopen, or a
+    correction to iterate.
     """
     model, plant, n = method.model, method.model.plant, layout.order
     state_row = ca.MX.sym("state", width(layout.state))
@@ -73,6 +76,7 @@ def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) ->
     time_is_valid = all_of(interval.elapsed >= 0, ca.fabs(sample["time"]) < math.inf)
     error = ca.if_else(all_of(finite, time_is_valid), moved.error, math.inf)
     needs_recovery = out_of_bounds + ca.sum1(must_reopen(rejections))
+    needs_recovery += NEEDS_ITERATION * correction.needs_iteration
     results = [
         column(new_state[name] for name in layout.state),
         column(estimate[name] for name in layout.estimate),

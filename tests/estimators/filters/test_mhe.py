@@ -45,10 +45,10 @@ def test_where_a_full_step_overshoots_it_ends_better_than_the_ekf_it_starts_from
     settings["measurements"] = {"y": {"equals": "x / sqrt(1 + x^2)", "noise": 0.1}}
     ekf, mhe = (
         replay(
-            plant(overrides=settings | {"estimator": {"kind": kind, "gate": False}}),
+            plant(overrides=settings | {"estimator": {"kind": kind, "gate": False} | more}),
             {"time": [0, 1], "u": [0, 0], "y": [0, np.nan]},
         )[0]
-        for kind in ("ekf", "mhe")
+        for kind, more in (("ekf", {"iterations": 1}), ("mhe", {}))
     )
     assert mhe.notice is None
     assert cost(mhe.values["x"].value) <= cost(ekf.values["x"].value)
