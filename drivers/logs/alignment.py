@@ -7,12 +7,58 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drivers.logs.arrays import check_size
-from drivers.logs.log import Array, Column
+from drivers.logs.log import Array, Column, Table
+from drivers.logs.series import Series, spans
 
 Part = tuple[Array, list[Column]]
 """Times in seconds, and the columns that were read at them."""
 
+_SKEW = 0.05  # of a step
+_SAMPLE = 1000  # rows that show the step
 _DECIMALS = 9  # times that agree to a nanosecond are the same
+
+
+def on_one_clock(
+    table: Table, clocks: Sequence[Series], heading: str, lengths: Sequence[int] = ()
+) -> bool:
+    """Puts a column of times before the table's, and says whether their rows had to be moved.
+
+    Each column has a clock, which is NaN in rows that it lacks, and perhaps a length.
+    """
+    first = clocks[0]
+    others = {id(clock): clock for clock in clocks if clock is not first}
+    if all(_agree(first, clock) for clock in others.values()):
+        table.columns = [Column(heading, heading, "s", first), *table.columns]
+        return False
+    parts: list[Part] = []
+    lines = []
+    for k, (clock, column) in enumerate(zip(clocks, table.columns, strict=True)):
+        time = clock[: lengths[k] if lengths else None]
+        rows = np.flatnonzero(np.isfinite(time))
+        parts.append((time[rows], [_taken(column, rows)]))
+        lines.append(table.lines[:][rows])
+    time, columns, origins = aligned(parts, table.source)
+    table.columns = [Column(heading, heading, "s", time), *columns]
+    table.lines = np.concatenate(lines)[origins]
+    table.notes.append("the channels have times of their own; each is empty at those of the others")
+    return True
+
+
+def _agree(first: Series, other: Series) -> bool:
+    """Wherever the other has a time, to within the skew of one scan of the channels."""
+    early_steps = np.diff(first[:_SAMPLE])
+    early_steps = early_steps[early_steps > 0]
+    skew = _SKEW * np.median(early_steps) if len(early_steps) else 0
+    return all(
+        ((abs(first[rows] - other[rows]) <= skew) | np.isnan(other[rows])).all()
+        for rows in spans(len(first))
+    )
+
+
+def _taken(column: Column, rows: NDArray[np.intp]) -> Column:
+    if column.text is not None:
+        return replace(column, text=np.array(column.text[:], object)[rows].tolist())
+    return replace(column, values=column.values[:][rows])
 
 
 def aligned(parts: Sequence[Part], source: str) -> tuple[Array, list[Column], NDArray[np.intp]]:
@@ -51,4 +97,4 @@ def _placed(column: Column, rows: NDArray[np.intp], length: int) -> Column:
         return replace(column, text=texts.tolist())
     values = np.full(length, np.nan)
     values[rows] = column.values[:]
-    return replace(column, values=values)
+    return replace(column, values=values, words=[], word_numbers=None)

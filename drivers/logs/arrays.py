@@ -1,15 +1,14 @@
 """Columns from the typed arrays that binary formats and DataFrames hold."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.logs.cells import NumberFormat, is_time_stamp
+from drivers.logs.cells import NumberFormat, is_missing
+from drivers.logs.column_builder import ColumnBuilder
 from drivers.logs.log import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Column
-from drivers.logs.units import split_heading
-from plant_configs.schema.errors import InputError, quoted
+from plant_configs.schema.errors import InputError
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
@@ -22,33 +21,21 @@ def check_size(source: str, rows: int, columns: int) -> None:
         )
 
 
-def array_column(heading: str, data: NDArray[Any], stated_unit: str = "") -> Column:
-    name, unit = split_heading(heading)
-    column = Column(heading, name, unit or stated_unit)
+def array_column(heading: str, data: NDArray[Any], unit: str = "", rows: int = 0) -> Column:
+    """Padded with empty cells to so many `rows`."""
+    builder = ColumnBuilder(heading, unit, NumberFormat("."))
     if data.dtype.kind in "fiub":  # floats, signed and unsigned integers, booleans
-        column.values = data.astype(float)
+        builder.add_numbers(data.astype(float))
     elif data.dtype.kind == "m":
-        column.values, column.unit = data / np.timedelta64(1, "s"), "s"
-    elif data.dtype.kind == "M":
-        stamps = np.datetime_as_string(data, "us")
-        column.text = np.where(np.isnat(data), "", stamps).tolist()
+        builder.add_numbers(data / np.timedelta64(1, "s"))
+        builder.column.unit = "s"
     else:
-        _read_cells(column, [_text(cell) for cell in data.tolist()])
-    return column
-
-
-def _read_cells(column: Column, cells: list[str]) -> None:
-    if is_time_stamp(next(filter(None, cells), "")):
-        column.text = cells
-        return
-    column.values, fault = NumberFormat(".").read(cells)
-    if fault:
-        row, _ = fault
-        column.fault = (
-            f"row {row + 1}: column {quoted(column.heading)}: {quoted(cells[row])} is not a number"
-        )
+        cells = np.datetime_as_string(data, "us") if data.dtype.kind == "M" else data
+        builder.add_cells(range(1, len(data) + 1), [_text(cell) for cell in cells.tolist()])
+    builder.add_empty(rows - len(data))
+    return builder.finish()
 
 
 def _text(cell: object) -> str:
-    is_missing = cell is None or (isinstance(cell, float) and math.isnan(cell))
-    return "" if is_missing else str(cell).strip()
+    text = str(cell).strip()
+    return "" if is_missing(text) else text

@@ -1,16 +1,20 @@
 """Which column of a log is which quantity of a plant, in the plant's units."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
 
+from drivers.logs.fault_codes import without_fault_codes
 from drivers.logs.log import Column, Log, LogOptions
 from drivers.logs.series import Series, blocks, collected, first_true, is_empty
-from drivers.logs.units import ZERO_CELSIUS, canonical, conversion
+from drivers.logs.unit_names import canonical
+from drivers.logs.units import UnitError, conversion
 from plant_configs.schema.errors import InputError, quoted, unknown
 from plant_configs.schema.tables import Plant, initial_sd
 
+_ZERO_CELSIUS = 273.15  # K
 _OTHER_SCALE = {"K": "degC", "degC": "K"}
 _UNINFORMATIVE_SD = 200  # K; with such an initial sd, a reading on either scale is plausible
 _FIRST_READINGS = 25  # their median is near the initial state, and proof against a spike
@@ -44,7 +48,12 @@ def quantity(log: Log, plant: Plant, name: str, options: LogOptions) -> Series:
             )
     if column is None:
         return no_values(log)
-    values = _converted(log, column, plant.unit_of(name), options.unit.get(name), name)
+    if sensor and not options.keep_fault_codes:
+        # The plant may tell what the reader could not know: that this is a temperature.
+        unit = options.unit.get(name) or column.unit or plant.unit_of(name)
+        log.numbers(column)
+        column = replace(column, values=without_fault_codes(log, column, unit))
+    values = converted(log, column, plant.unit_of(name), name, options.unit.get(name))
     if is_empty(values) and not is_lab_result:
         log.notes.append(f"the column of {name} is empty")
     if sensor and not column.unit and name not in options.unit:
@@ -57,23 +66,33 @@ def no_values(log: Log) -> Series:
     return np.broadcast_to(np.nan, len(log.lines))
 
 
-def _converted(log: Log, column: Column, wanted: str, stated: str | None, name: str) -> Series:
+def converted(
+    log: Log, column: Column, wanted: str, name: str, stated: str | None = None
+) -> Series:
+    """In the `wanted` unit, from the `stated` one or else the column's own."""
     values, unit = log.numbers(column), stated or column.unit
-    if not unit or not wanted or (canonical(unit) or unit) == (canonical(wanted) or wanted):
+    if not unit or not wanted:
         return values
-    factor_and_offset = conversion(unit, wanted)
-    if factor_and_offset is None:
-        if stated or (canonical(unit) and canonical(wanted)):
-            raise InputError(
-                f"{log.source}: column {quoted(column.heading)}: {unit} cannot be converted to "
-                f"{wanted}; if its numbers are right as they are, pass --unit {name}={wanted}"
-            )
-        log.notes.append(f"{name}: the unit {quoted(unit)} is taken to mean {wanted}")
+    try:
+        linear = conversion(unit, wanted)
+        if linear is None and stated:
+            raise UnitError(f"{quoted(unit)} or {quoted(wanted)} is no known unit")
+    except UnitError as error:
+        raise InputError(
+            f"{log.source}: column {quoted(column.heading)}: {error}; name its unit with --unit "
+            f"{name}=UNIT, or if its numbers are right as they are, pass --unit {name}={wanted}"
+        ) from None
+    if linear is None:
+        log.notes.append(
+            f"{name}: no conversion from {quoted(unit)} is known, so it is taken to mean "
+            f"{wanted}; if it does not, pass --unit {name}=UNIT"
+        )
+    if linear is None or linear == (1, 0):
         return values
     log.notes.append(f"{name} is converted from {unit} to {wanted}")
-    factor, offset = factor_and_offset
-    converted: Series = collected((block * factor + offset for block in blocks(values)), values)
-    return converted
+    factor, offset = linear
+    scaled: Series = collected((block * factor + offset for block in blocks(values)), values)
+    return scaled
 
 
 def _check_temperature_scale(log: Log, column: Column, plant: Plant, name: str) -> None:
@@ -88,8 +107,8 @@ def _check_temperature_scale(log: Log, column: Column, plant: Plant, name: str) 
     readings = chain.from_iterable(block[np.isfinite(block)] for block in blocks(column.values))
     found = np.median(list(islice(readings, _FIRST_READINGS)))
     expected = plant.expected_reading(name)
-    converted = found + ZERO_CELSIUS if wanted == "K" else found - ZERO_CELSIUS
-    conversion_halves_the_error = abs(converted - expected) < abs(found - expected) / 2
+    on_other_scale = found + _ZERO_CELSIUS if wanted == "K" else found - _ZERO_CELSIUS
+    conversion_halves_the_error = abs(on_other_scale - expected) < abs(found - expected) / 2
     if conversion_halves_the_error:
         raise InputError(
             f"{log.source}: line {log.lines[first_row]}: column {quoted(column.heading)} is near "

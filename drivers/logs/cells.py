@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -10,11 +10,13 @@ from typing import Self
 import numpy as np
 
 from drivers.logs.log import Array
-from drivers.logs.time_stamps import TIME_STAMP
+from drivers.logs.stamp_forms import stamp_parts
 from plant_configs.schema.errors import quoted
 
+_MISSING = ("", "-", "--", "---", "na", "n/a", "#n/a", "<na>", "#nv", "nan", "nat", "null", "none")
+_MISSING_IN_EXPORTS = ("undefined", "unavailable", "unknown")  # Grafana, Home Assistant
 _WORDS = {
-    **dict.fromkeys(("", "-", "--", "na", "n/a", "#n/a", "#nv", "null", "none"), math.nan),
+    **dict.fromkeys(_MISSING + _MISSING_IN_EXPORTS, math.nan),
     "true": 1.0,
     "on": 1.0,
     "false": 0.0,
@@ -27,6 +29,7 @@ _NUMBER = re.compile(
     r"([eE][-+]?\d+)?",
     re.ASCII,
 )
+_DIGIT = re.compile(r"\d")
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # decimals, or thousands?
 
 
@@ -35,7 +38,11 @@ def is_number(cell: str) -> bool:
 
 
 def is_time_stamp(cell: str) -> bool:
-    return bool(cell and TIME_STAMP.fullmatch(cell)) and not is_number(cell)
+    return bool(_DIGIT.search(cell) and stamp_parts(cell)) and not is_number(cell)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
 
 
 def is_value(cell: str) -> bool:
@@ -43,7 +50,7 @@ def is_value(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    return not is_value(cell) and cell.lower() not in (*_WORDS, "nan", "inf", "-inf")
+    return not is_value(cell) and cell.lower() not in (*_WORDS, "inf", "-inf")
 
 
 @dataclass(frozen=True)
@@ -61,19 +68,24 @@ class NumberFormat:
         marks = {_decimal_mark(cell) for cell in numbers} - {None}
         return cls(marks.pop() if len(marks) == 1 else None)
 
-    def read(self, cells: Sequence[str]) -> tuple[Array, tuple[int, str] | None]:
-        """The numbers, with NaN for a bad cell; and the first of those, with its cause."""
+    def read(
+        self, cells: Sequence[str], otherwise: Callable[[str], float | None]
+    ) -> tuple[Array, dict[str, str]]:
+        """The numbers, with NaN for a bad cell; and those cells, with their causes.
+
+        `otherwise` may make a number of a cell that is not one.
+        """
         with suppress(ValueError):
-            return self._read_plain(cells), None
+            return self._read_plain(cells), {}
         numbers: dict[str, float] = {}
         faults: dict[str, str] = {}
-        for cell in set(cells):
+        for cell in dict.fromkeys(cells):
             try:
-                numbers[cell] = self._number(cell.strip())
+                rescued = otherwise(cell.strip()) if not is_number(cell.strip()) else None
+                numbers[cell] = self.number(cell.strip()) if rescued is None else rescued
             except ValueError as error:
                 numbers[cell], faults[cell] = math.nan, str(error)
-        first = next(((i, faults[cell]) for i, cell in enumerate(cells) if cell in faults), None)
-        return np.fromiter(map(numbers.__getitem__, cells), float, len(cells)), first
+        return np.fromiter(map(numbers.__getitem__, cells), float, len(cells)), faults
 
     def _read_plain(self, cells: Sequence[str]) -> Array:
         """The quick way. Raises ValueError unless each cell is empty or a bare number."""
@@ -87,7 +99,8 @@ class NumberFormat:
             plain = [cell or "nan" for cell in plain]
         return np.fromiter(map(float, plain), float, len(cells))
 
-    def _number(self, cell: str) -> float:
+    def number(self, cell: str) -> float:
+        """Raises ValueError, with the cause and the flag."""
         if not is_number(cell):
             with suppress(ValueError):
                 return _WORDS[cell.lower()] if cell.lower() in _WORDS else float(cell)

@@ -2,19 +2,20 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from drivers.logs.cells import is_text, is_value
+from drivers.logs.cells import is_number, is_text, is_time_stamp, is_value
+from drivers.logs.headings import bare_unit, names_time, split_heading
 from drivers.logs.log import MAX_COLUMNS
-from drivers.logs.units import bare_unit
 from plant_configs.schema.errors import InputError
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 HEAD = 500  # rows looked at to find the header
-COMMENT = re.compile(r"(#(?!N/?[AV]|[A-Z/0]+[!?])|//|%)+\s*")  # a spreadsheet's #DIV/0! is none
+# A spreadsheet's #DIV/0! is no comment, and PuTTY's banner is one.
+COMMENT = re.compile(r"(#(?!N/?[AV]|[A-Z/0]+[!?])|//|%|=~)+\s*")
 
 
 @dataclass(frozen=True)
@@ -24,50 +25,123 @@ class Header:
     line: int
     """The last line before the data."""
     named: bool
+    heading_line: int = 0
+    optional_cells: int = 0
+    """How many cells a row may lack at its end."""
+    spare: int = 0
+    """How many of the last headings had no cells below them in the first rows."""
+    notes: list[str] = field(default_factory=list)
 
 
 def find_header(head: list[Row], source: str) -> Header:
-    """The last row before the data that has a word for most columns, and any units below it."""
+    """The row above the data that names its columns best, and any units near it."""
     rows = [(line, cells) for line, cells in head if any(cells)]
-    with_values = [
-        (line, cells) for line, cells in rows if has_values(cells) and not COMMENT.match(cells[0])
-    ]
+    with_values = [(line, cells) for line, cells in rows if is_data(cells)]
     if not with_values:
-        raise InputError(f"{source}: no row of numbers in the first {HEAD} lines; is this a log?")
+        raise InputError(f"{source}: has no row of numbers; is this a log?")
     # Titles hold numbers too, so the shape of the data is taken from the later half.
     body = [cells for _, cells in with_values[len(with_values) // 2 :]]
     width = Counter(map(len, body)).most_common(1)[0][0]
     if width > MAX_COLUMNS:
         raise InputError(f"{source}: {width} columns are more than the limit of {MAX_COLUMNS}")
     numeric = {j for cells in body for j, cell in enumerate(cells[:width]) if is_value(cell)}
+    if not numeric:  # the values are all in rows that are wider than most
+        numeric = {width - 1}
 
-    data_lines = (line for line, cells in with_values if _is_data(cells, numeric))
+    data_lines = (line for line, cells in with_values if _is_full_row(cells, numeric))
     first_data_line = next(data_lines, with_values[0][0])
+    first_cells = dict(with_values)[first_data_line]
+    if 0 in numeric and len(with_values) > 1 and _are_channel_numbers(first_cells):
+        return Header(first_cells, [""] * len(first_cells), first_data_line, True, first_data_line)
     above = [(line, _uncommented(cells)) for line, cells in rows if line < first_data_line]
     fewest_words = min(len(numeric), max(2, len(numeric) / 2))  # one word alone may be a title
     candidates = [(line, cells) for line, cells in above if _words(cells, numeric) >= fewest_words]
     if not candidates:
         return Header([""] * width, [""] * width, first_data_line - 1, named=False)
-    not_units = [(line, cells) for line, cells in candidates if not _units(cells)]
-    heading_line, headings = not_units[-1] if not_units else candidates[0]
+    not_units = [(line, cells) for line, cells in candidates if not as_units(cells)]
+    heading_line, headings = _best_headings(not_units or candidates[:1], above, numeric, width)
 
     units: list[str] = []
-    last_line = heading_line
+    last_line, unused = heading_line, []
     for line, cells in above:
-        if line > heading_line and (_units(cells) or not has_values(cells)):
-            units, last_line = units or _units(cells), line
+        if line > heading_line and (as_units(cells) or not has_values(cells)):
+            unused += [line] if units or not as_units(cells) else []
+            units, last_line = units or as_units(cells), line
+        elif line > heading_line and _describes_columns(cells, numeric):
+            unused, last_line = [*unused, line], line
 
     lacks_one_heading = len(headings) == width - 1 and width - 1 in numeric
-    if lacks_one_heading and _are_row_numbers([cells[0] for cells in body]):
+    if lacks_one_heading and _have_row_numbers(body, has_time_heading(headings[:1])):
         headings, units = ["", *headings], ["", *units]  # R leaves its row names unnamed
     while not headings[-1] and len(headings) - 1 not in numeric:  # trailing separators
         headings = headings[:-1]
     units += [""] * len(headings)
-    return Header(headings, units[: len(headings)], last_line, named=True)
+    notes = [f"line {line}, below the headings, is passed over" for line in unused[:3]]
+    return Header(headings, units[: len(headings)], last_line, True, heading_line, notes=notes)
+
+
+def fitted(header: Header, head: list[Row], source: str, may_be_split: bool) -> Header:
+    """For data that has fewer columns than headings. Refuses what cannot be paired safely.
+
+    `may_be_split` says that a name with a space in it would have become two headings.
+    """
+    data = [cells for line, cells in head if line > header.line and is_data(cells)]
+    headings, count = header.headings, len(header.headings)
+    if not header.named or not data:
+        return header
+    width = Counter(map(len, data)).most_common(1)[0][0]
+    first = next(cells for cells in data if len(cells) == width)
+    stamps = {j for j, cell in enumerate(first) if is_time_stamp(cell)}
+    clocks = {j for j, heading in enumerate(headings) if names_time(*split_heading(heading))}
+    is_shifted = bool(stamps and clocks - stamps and min(clocks - stamps) <= max(stamps) + 1)
+    has_split_names = may_be_split or any(len(h) > 1 and bare_unit(h) for h in headings[1:])
+    if width < count and not is_shifted and not has_split_names:
+        return replace(header, optional_cells=count - width, spare=count - width)
+    if not any(len(cells) >= count and not any(cells[count:]) for cells in data):
+        raise InputError(
+            f"{source}: line {header.heading_line}: {count} headings stand over rows of {width} "
+            "fields; correct or delete that line, or name the --delimiter"
+        )
+    return header
 
 
 def has_values(cells: list[str]) -> bool:
     return any(map(is_value, cells))
+
+
+def is_data(cells: list[str]) -> bool:
+    return has_values(cells) and not COMMENT.match(cells[0])
+
+
+def has_time_heading(cells: list[str]) -> bool:
+    return any(names_time(*split_heading(cell)) for cell in cells)
+
+
+def as_units(cells: list[str]) -> list[str]:
+    """The row as units, if most of its cells are."""
+    units = [bare_unit(cell) for cell in cells]
+    known, unknown = sum(map(bool, units)), units.count(None)
+    if known < max(unknown, 1):
+        return []
+    return [cell if unit is None else unit for unit, cell in zip(units, cells, strict=True)]
+
+
+def _best_headings(candidates: list[Row], above: list[Row], numeric: set[int], width: int) -> Row:
+    """Of a header of several lines, the one that fits, names the time and tells columns apart."""
+    filled = {line for line, cells in above if not has_values(cells) or as_units(cells)}
+    top = candidates[-1][0]
+    while top - 1 in filled:
+        top -= 1
+
+    def evidence(row: Row) -> tuple[bool, bool, int, int]:
+        line, cells = row
+        fits = len(cells) > max(numeric) - 1 and not any(cells[width:])
+        distinct = {cell for j, cell in enumerate(cells) if j in numeric and cell}
+        tells_apart = len(distinct) >= len(numeric) - 1
+        is_last = line == candidates[-1][0]
+        return fits or is_last, has_time_heading(cells), tells_apart, line
+
+    return max((row for row in candidates if row[0] >= top), key=evidence)
 
 
 def _words(cells: list[str], numeric: set[int]) -> int:
@@ -75,25 +149,34 @@ def _words(cells: list[str], numeric: set[int]) -> int:
     return sum(is_text(cell) for j, cell in enumerate(cells) if j in numeric)
 
 
-def _is_data(cells: list[str], numeric: set[int]) -> bool:
+def _is_full_row(cells: list[str], numeric: set[int]) -> bool:
     is_long_enough = len(cells) > max(numeric)
     return is_long_enough and sum(map(is_value, cells)) > _words(cells, numeric)
 
 
+def _describes_columns(cells: list[str], numeric: set[int]) -> bool:
+    """As `Rate,10` does, with a word where the data begins with a value."""
+    return 0 in numeric and is_text(cells[0]) and not any(map(is_time_stamp, cells))
+
+
+def _are_channel_numbers(cells: list[str]) -> bool:
+    """As in `Time,101,102`."""
+    others = list(filter(None, cells[1:]))
+    are_distinct = len(set(others)) == len(others)
+    return has_time_heading(cells[:1]) and are_distinct and all(map(is_number, others[-1:]))
+
+
 def _uncommented(cells: list[str]) -> list[str]:
-    """NumPy and MATLAB write their header as a comment."""
+    """NumPy and MATLAB write their header as a comment. PuTTY's banner is none."""
     mark = COMMENT.match(cells[0])
+    if cells[0].startswith("=~"):
+        return [""]
     return [cells[0][mark.end() :], *cells[1:]] if mark and cells[0] != "%" else cells
 
 
-def _are_row_numbers(cells: list[str]) -> bool:
-    return all(map(str.isdecimal, cells)) and set(np.diff(list(map(float, cells)))) <= {1}
-
-
-def _units(cells: list[str]) -> list[str]:
-    """The row as units, if most of its cells are."""
-    units = [bare_unit(cell) for cell in cells]
-    known, unknown = sum(map(bool, units)), units.count(None)
-    if known < max(unknown, 1):
-        return []
-    return [cell if unit is None else unit for unit, cell in zip(units, cells, strict=True)]
+def _have_row_numbers(rows: list[list[str]], before_time: bool) -> bool:
+    """If the first heading is the time's, the second cell must move, or the first is the time."""
+    numbers, seconds = [cells[0] for cells in rows], {"".join(cells[1:2]) for cells in rows}
+    are_whole = all(cell.isdecimal() and len(cell) < 10 for cell in numbers)
+    count_up = are_whole and set(np.diff(list(map(float, numbers)))) <= {1}
+    return count_up and (not before_time or len(seconds) > len(rows) / 2)

@@ -28,13 +28,15 @@ class LogOptions:
     map: Mapping[str, str] = field(default_factory=dict)
     unit: Mapping[str, str] = field(default_factory=dict)
     period: float | None = None
-    dates: Literal["dmy", "mdy"] | None = None
+    dates: Literal["dmy", "mdy", "ymd"] | None = None
     backwards: Literal["join", "sort"] | None = None
     decimal: Literal["point", "comma"] | None = None
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
     skip_bad_rows: bool = False
+    series: str | None = None
+    keep_fault_codes: bool = False
 
     def __post_init__(self) -> None:
         if self.period is not None and not 0 < self.period < math.inf:
@@ -54,6 +56,14 @@ class Column:
     """Kept in place of `values` for dates and times of day."""
     fault: str = ""
     """The first cell that is no number. It matters only if the column is used."""
+    words: list[str] = field(default_factory=list, repr=False)
+    """The cells that are no numbers, each once, up to one more than MAX_COLUMNS."""
+    word_numbers: Series | None = field(default=None, repr=False)
+    """For each row, which of the `words` it has, or -1."""
+    field_number: int | None = field(default=None, repr=False)
+    """Its place in the line, where labels and marks stand in fields of their own."""
+    zero: float | None = field(default=None, repr=False)
+    """For a clock in seconds that a format has dated: its zero, as seconds since 1970."""
 
     def is_called(self, name: str, exactly: bool) -> bool:
         if exactly:
@@ -75,6 +85,7 @@ class Table:
     def find(self, wanted: str, flag: str) -> Column:
         """By heading, name or number."""
         numbers = {str(number): column for number, column in enumerate(self.columns, 1)}
+        numbers |= {str(c.field_number): c for c in self.columns if c.field_number}
         if column := self.match([wanted]) or numbers.get(wanted):
             return column
         cause = unknown("column", wanted, [column.heading for column in self.columns])
@@ -89,6 +100,9 @@ class Table:
                     for number, column in enumerate(self.columns, 1)
                     if column.is_called(name, exactly) and (exactly or column.name not in taken)
                 ]
+                whole = [number for number in numbers if self.columns[number - 1].heading == name]
+                has_bare_name = len(whole) == 1 and self.columns[whole[0] - 1].name == name
+                numbers = whole if has_bare_name else numbers
                 if len(numbers) > 1:
                     raise InputError(
                         f"{self.source}: columns {numbers[0]} and {numbers[1]} could both be "
@@ -137,16 +151,16 @@ class Log(Table):
 
 
 def choose_sheet(
-    sheets: Mapping[str, Sheet], source: str, options: LogOptions
+    sheets: Mapping[str, Sheet], source: str, wanted: str | None
 ) -> tuple[str, Sheet, list[str]]:
-    """The sheet or TDMS group that was asked for, or else the first; and notes on the choice."""
+    """The sheet, group or struct that was asked for, or else the first; and notes on the choice."""
     if not sheets:
         raise InputError(f"{source}: has no rows of data")
-    name = options.sheet or next(iter(sheets))
+    name = wanted or next(iter(sheets))
     if name not in sheets:
         raise InputError(f"{source}: --sheet: {unknown('sheet', name, sheets)}")
     notes = []
-    if len(sheets) > 1 and not options.sheet:
+    if len(sheets) > 1 and not wanted:
         choices = ", ".join(map(repr, sheets))
         notes.append(f"{name!r} is read, of {choices}; --sheet chooses another")
     return name, sheets[name], notes

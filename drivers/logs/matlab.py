@@ -52,7 +52,7 @@ def read_mat(file: BinaryIO, source: str, options: LogOptions) -> Table:
         first = vectors[0]
         is_free = first.struct and first.struct not in sheets
         sheets[first.struct if is_free else _path(first.struct, first.name)] = vectors
-    name, vectors, notes = choose_sheet(sheets, source, options)
+    name, vectors, notes = choose_sheet(sheets, source, options.sheet)
     if unread:
         notes.append(f"passed over, as no plain vectors: {', '.join(unread[:10])}")
     check_size(source, max(len(vector.data) for vector in vectors), len(vectors))

@@ -2,19 +2,30 @@
 
 import io
 import os
+import re
 from functools import partial
 from typing import BinaryIO
 
 from drivers.logs.delimited import read_delimited
 from drivers.logs.excel import read_workbook
-from drivers.logs.log import MAX_BYTES, Log, LogOptions
+from drivers.logs.fault_codes import drop_fault_codes
+from drivers.logs.log import MAX_BYTES, Log, LogOptions, Table
 from drivers.logs.matlab import read_mat
+from drivers.logs.parquet import read_parquet
 from drivers.logs.series import Scratch
 from drivers.logs.tdms import read_tdms
 from drivers.logs.time_axis import add_time
 from plant_configs.schema.errors import InputError
 
-_FORMATS = {b"PK\x03\x04": read_workbook, b"TDSm": read_tdms, b"\0\0\0\0": read_mat}
+_FORMATS = {
+    rb"PK\x03\x04": read_workbook,
+    rb"\xd0\xcf\x11\xe0|\x09[\x00\x02\x04\x08][\x04-\x10]\x00.\x00\x10\x00": read_workbook,  # .xls
+    rb"TDSm": read_tdms,
+    rb"PAR1\x15": read_parquet,
+    rb".{124}(\x00[\x01\x02]IM|[\x01\x02]\x00MI)": read_mat,
+    rb"\x00\x00\x00\x00.{8}[\x00\x01]\x00\x00\x00[\x02-\x40]\x00": read_mat,  # version 4
+}
+_SIGNATURE_BYTES = 128
 _MAX_PIPED = 2**28  # bytes; a pipe cannot be read twice, so it is held in memory
 
 
@@ -35,11 +46,18 @@ def read_log(
             if file.seek(0, os.SEEK_END) > limit:
                 raise InputError(f"{source}: larger than the limit of {limit >> 20} MB; split it")
             file.seek(0)
-            start = file.read(128)
-            read = _FORMATS.get(start[:4], partial(read_delimited, scratch=scratch))
-            if start[124:] in (b"\0\1IM", b"\1\0MI", b"\0\2IM"):
-                read = read_mat
+            start = file.read(_SIGNATURE_BYTES)
+            known = (read for form, read in _FORMATS.items() if re.match(form, start, re.DOTALL))
+            read = next(known, partial(read_delimited, scratch=scratch))
             file.seek(0)
-            return add_time(read(file, source, options), options)
+            return understood(read(file, source, options), options)
     except OSError as error:
         raise InputError(f"{source}: cannot be read: {error.strerror}") from None
+
+
+def understood(table: Table, options: LogOptions) -> Log:
+    """The stages after a format has given its columns."""
+    log = add_time(table, options)
+    if not options.keep_fault_codes:
+        drop_fault_codes(log, clock=str(log.understood.get("time", "")))
+    return log

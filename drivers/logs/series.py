@@ -115,9 +115,13 @@ def _joined(parts: list[Any]) -> Block:
     return list(chain(*parts)) if isinstance(parts[0], list) else np.concatenate(parts)
 
 
+def scratch_of(series: Series | Texts) -> Scratch | None:
+    return series.scratch if isinstance(series, Spilled) else None
+
+
 def collected(parts: Iterable[Block], beside: Series | Texts) -> Any:
     """The blocks as one series, kept where that other one is."""
-    builder = SeriesBuilder(beside.scratch if isinstance(beside, Spilled) else None)
+    builder = SeriesBuilder(scratch_of(beside))
     for block in parts:
         builder.append(block)
     return builder.finish()
@@ -145,6 +149,12 @@ def first_true(masks: Iterable[NDArray[np.bool]]) -> int | None:
             return passed + int(mask.argmax())
         passed += len(mask)
     return None
+
+
+def first_entry(texts: Texts) -> tuple[int, str]:
+    """The first text that is not empty, and its row."""
+    numbered = enumerate(chain.from_iterable(blocks(texts)))
+    return next(((row, text) for row, text in numbered if text), (0, ""))
 
 
 def is_empty(series: Series) -> bool:

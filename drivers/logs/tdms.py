@@ -6,21 +6,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from drivers.logs.log import (
-    MAX_BYTES,
-    MAX_COLUMNS,
-    MAX_ROWS,
-    Column,
-    LogOptions,
-    Table,
-    choose_sheet,
-    uniform_times,
-)
-from drivers.logs.units import split_heading
+from drivers.logs.alignment import on_one_clock
+from drivers.logs.arrays import array_column, check_size
+from drivers.logs.headings import names_time
+from drivers.logs.log import Column, LogOptions, Table, choose_sheet
 from plant_configs.schema.errors import InputError
 
-_MAX_CELLS = MAX_BYTES // 8  # as float64, once the short channels are padded to the longest
 _INTERLEAVED = 1 << 5  # the format's flag kTocInterleavedData
+_UNIX_EPOCH = np.datetime64("1970-01-01")  # LabVIEW's own is 1904, which stands for no date
+_SECOND = np.timedelta64(1, "s")
 
 
 def read_tdms(file: BinaryIO, source: str, options: LogOptions) -> Table:
@@ -29,29 +23,21 @@ def read_tdms(file: BinaryIO, source: str, options: LogOptions) -> Table:
     nptdms.log.log_manager.set_level(logging.ERROR)
     try:
         with nptdms.TdmsFile.open(file) as tdms:
-            name, channels, notes = choose_sheet(_groups_with_data(tdms), source, options)
+            name, channels, notes = choose_sheet(_groups_with_data(tdms), source, options.sheet)
             rows = max(map(len, channels))
-            if rows > MAX_ROWS or len(channels) > MAX_COLUMNS or rows * len(channels) > _MAX_CELLS:
-                raise InputError(
-                    f"{source}: over the limit of {MAX_ROWS} rows, {MAX_COLUMNS} columns or "
-                    f"{_MAX_CELLS} cells"
-                )
+            check_size(source, rows, len(channels))
             _read_single_values_together(tdms)
-            columns = [_tdms_column(channel, rows) for channel in channels]
-            periods = {channel.properties.get("wf_increment") for channel in channels} - {None}
+            columns = [_column(channel, rows) for channel in channels]
             if tdms.file_status.incomplete_final_segment:
                 notes.append("the file ends in the middle of a segment; what is whole is read")
+            lines = np.arange(1, rows + 1)
+            table = Table(source, columns, lines, {"format": "tdms", "sheet": name}, notes)
+            _add_times(table, channels)
     except InputError:
         raise
     except Exception as error:  # npTDMS raises many kinds on a damaged file
         raise InputError(f"{source}: not a readable TDMS file: {error}") from None
-    if len(periods) > 1 and options.period is None:
-        raise InputError(f"{source}: its channels have different rates; export one rate to CSV")
-    has_time = any(column.text or column.name.lower() == "time" for column in columns)
-    lines = np.arange(1, rows + 1)
-    if periods and not has_time:
-        columns.insert(0, Column("time", "time", "s", uniform_times(lines, float(periods.pop()))))
-    return Table(source, columns, lines, {"format": "tdms", "sheet": name}, notes)
+    return table
 
 
 def _read_single_values_together(tdms: Any) -> None:
@@ -76,15 +62,32 @@ def _groups_with_data(tdms: Any) -> dict[str, list[Any]]:
     return {name: channels for name, channels in groups.items() if channels}
 
 
-def _tdms_column(channel: Any, rows: int) -> Column:
-    name, unit = split_heading(channel.name)
-    column = Column(channel.name, name, unit or str(channel.properties.get("unit_string", "")))
-    data, values = channel[:], np.full(rows, np.nan)
-    column.values = values
-    if np.issubdtype(data.dtype, np.datetime64):
-        column.text = [*np.datetime_as_string(data, "us").tolist(), *[""] * (rows - len(data))]
-    elif data.dtype.kind in "fiub":  # floats, signed and unsigned integers, booleans
-        values[: len(data)] = data
-    else:
-        column.fault = f"channel {channel.name!r} holds no numbers"
-    return column
+def _column(channel: Any, rows: int) -> Column:
+    unit = str(channel.properties.get("unit_string", ""))
+    return array_column(channel.name, channel[:], unit, rows)
+
+
+def _add_times(table: Table, channels: list[Any]) -> None:
+    """From the waveforms' properties. A channel that has none is timed as the first that has."""
+    waveforms = [c.properties for c in channels if c.properties.get("wf_increment", 0) > 0]
+    rates = {properties["wf_increment"] for properties in waveforms}
+    has_time = any(c.text or names_time(c.name, c.unit) for c in table.columns)
+    if not waveforms or (has_time and len(rates) == 1):
+        return
+    stamps = [
+        p["wf_start_time"] for p in waveforms if p.get("wf_start_time", _UNIX_EPOCH) > _UNIX_EPOCH
+    ]
+    origin = min(stamps, default=None)
+    timings = []
+    for channel in channels:
+        properties = channel.properties if channel.properties in waveforms else waveforms[0]
+        stamp = properties.get("wf_start_time")
+        delay = (stamp - origin) / _SECOND if stamp in stamps else 0.0
+        timings.append((delay + properties.get("wf_start_offset", 0), properties["wf_increment"]))
+    earliest = min(start for start, _ in timings)
+    ticks = np.arange(len(table.lines))
+    clocks = {(t, step): np.round(t - earliest + ticks * step, 12) for t, step in set(timings)}
+    lengths = [len(channel) for channel in channels]
+    is_merged = on_one_clock(table, [clocks[timing] for timing in timings], "time", lengths)
+    if is_merged and origin is not None:
+        table.columns[0].zero = float((origin - _UNIX_EPOCH) / _SECOND + earliest)

@@ -1,28 +1,40 @@
-"""Finding a table's time, and making sure that it runs forwards."""
+"""From a table's clock to seconds, one row for each time."""
 
 import re
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
-from itertools import chain
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from drivers.logs.log import Array, Column, Log, LogOptions, Table, fold_name, uniform_times
+from drivers.logs.channel_clocks import merge_channel_clocks
+from drivers.logs.clocks import choose_clock, stated_unit
+from drivers.logs.direction import make_forward, picked, rearrange
+from drivers.logs.headings import zone_in
+from drivers.logs.log import Array, Column, Log, LogOptions, Table, uniform_times
+from drivers.logs.long_tables import may_be_long, spread_series
 from drivers.logs.median import median
-from drivers.logs.series import Block, Series, Texts, blocks, collected, first_true, spans, steps
-from drivers.logs.time_stamps import DAY, MICROSECONDS, epoch_unit, parse_time_stamps
-from drivers.logs.units import canonical, conversion
+from drivers.logs.series import (
+    Block,
+    Series,
+    Texts,
+    blocks,
+    collected,
+    first_entry,
+    first_true,
+    spans,
+    steps,
+)
+from drivers.logs.stamp_forms import stamp_parts
+from drivers.logs.time_stamps import DAY, GAP, MICROSECONDS, epoch_unit, parse_time_stamps
+from drivers.logs.unit_names import seconds_in
 from plant_configs.schema.errors import InputError, quoted
 
-_NAMES = re.compile(
-    r"(elapsed|unix|epoch|date|run|rel(ative)?)?time(stamp)?|elapsed|epoch|unix|date|xvalue|tout"
-    r"|zeit|temps|tiempo|tempo|tijd|tid"
-)
-_GAP = 10  # times the usual step
 _RESOLUTION = 1 / MICROSECONDS  # seconds; times that are closer count as the same
 _MIDNIGHT_JUMP = 0.9 * DAY  # a time of day that falls by more has passed midnight
 _LONGEST_RUN = 1e8  # seconds, or three years; a first time beyond that is an epoch
-_DATE_SAMPLE = 1000  # rows looked at to tell whether a column holds dates alone
+_MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?$")  # as a workbook puts after a date
 # A spreadsheet counts days from 1900: these are 1982 and 2091. Under 0.05, a step in days is
 # about an hour or less, as in most logs; in seconds it would be over 20 Hz.
 _FIRST_SPREADSHEET_DAY, _LAST_SPREADSHEET_DAY = 30_000, 70_000
@@ -30,14 +42,42 @@ _LONGEST_SPREADSHEET_STEP = 0.05
 
 
 def add_time(table: Table, options: LogOptions) -> Log:
-    log = Log(**vars(table))
     if options.period is not None:
+        log = _spread_by_any_clock(table, options)
         log.time = uniform_times(log.lines, options.period)
-    elif columns := _time_columns(table, options):
-        log.understood["time"] = " + ".join(column.heading for column in columns)
-        log.time = _elapsed(log, columns, options)
-        _make_forward(log, options)
+        return log
+    if "time" not in options.map:
+        merge_channel_clocks(table, options)
+    log = _timed_and_spread(table, options)
+    if log.time is not None:
+        make_forward(log, options)
         _note_irregularities(log)
+    return log
+
+
+def _timed_and_spread(table: Table, options: LogOptions) -> Log:
+    log = Log(**vars(table))
+    if clock := choose_clock(log, options):
+        log.understood["time"] = " + ".join(column.heading for column in clock)
+        log.time = _elapsed(log, clock, options)
+    spread_series(log, clock, options)
+    return log
+
+
+def _spread_by_any_clock(table: Table, options: LogOptions) -> Log:
+    """`--period` replaces the clock, even an unreadable one. A long table is still paired by it."""
+    log = Log(**vars(table))
+    if not may_be_long(log, options):
+        return log
+    with suppress(InputError):
+        columns = [replace(column) for column in table.columns]
+        trial = _timed_and_spread(Table(table.source, columns, table.lines, {}, []), options)
+        if "series" in trial.understood:
+            log.columns, log.lines = trial.columns, trial.lines
+            log.understood["series"] = trial.understood["series"]
+            log.notes += trial.notes
+        return log
+    spread_series(log, [], options)
     return log
 
 
@@ -51,7 +91,7 @@ def drawn_times(log: Log, name: str, options: LogOptions) -> Series | None:
     if column.text is None:
         stated_times = (block * log.time_unit - log.start for block in blocks(log.numbers(column)))
     else:
-        stamps, _ = parse_time_stamps(log, column.text, options.dates)
+        stamps, _ = _stamps(log, [column], options)
         start = round(log.start * MICROSECONDS)
         stated_times = ((block - start) / MICROSECONDS for block in blocks(stamps))
     time = log.seconds()
@@ -84,68 +124,27 @@ def _snapped(drawn: Array, time: Series) -> Array:
     return np.where(abs(drawn - nearest) <= _RESOLUTION, nearest, drawn)
 
 
-def _time_columns(table: Table, options: LogOptions) -> list[Column]:
-    if stated := options.map.get("time"):
-        parts = [stated] if table.match([stated]) else stated.split("+")
-        return [table.find(part.strip(), "--map time") for part in parts[:2]]
-    for column in table.columns:
-        if not column.text and _is_called_time(column):
-            return [column]
-    if stamped := [column for column in table.columns if column.text]:
-        is_split = len(stamped) > 1 and _are_date_and_time_of_day(stamped[0], stamped[1])
-        return stamped[:2] if is_split else stamped[:1]
-    has_header = table.understood.get("header", True)
-    if has_header or not _rises(table.columns[0]):
-        return []
-    first, *others = table.columns
-    may_be_row_number = (
-        others and _rises(others[0]) and all((step == 1).all() for step in steps(first.values))
-    )
-    if may_be_row_number:
-        return []
-    table.notes.append("there is no header; column 1 rises, and is taken as seconds")
-    return [first]
-
-
-def _is_called_time(column: Column) -> bool:
-    name = column.name
-    if name == "T":  # a temperature, unless its unit says otherwise
-        return conversion(column.unit, "s") is not None
-    # `millis` and `seconds` are times, but a bare `h` or `min` is not.
-    is_unit_in_words = len(name) > 2 and canonical(name) in ("s", "ms", "us")
-    return name == "t" or is_unit_in_words or bool(_NAMES.fullmatch(fold_name(name)))
-
-
-def _are_date_and_time_of_day(first: Column, second: Column) -> bool:
-    dates = (first.text or [])[:_DATE_SAMPLE]
-    all_at_midnight = not any(re.search(r":(?!00(:00)?$)", text) for text in dates)
-    entry = next(filter(None, chain.from_iterable(blocks(second.text or []))), "")
-    return all_at_midnight and bool(re.match(r"\d+:", entry))
-
-
-def _rises(column: Column) -> bool:
-    return len(column.values) > 1 and all((step > 0).all() for step in steps(column.values))
-
-
 def _elapsed(log: Log, columns: list[Column], options: LogOptions) -> Series:
     """Seconds since the start. Sets the log's `start`, `dated` and `time_unit`."""
-    texts = columns[0].text
-    if texts is None:
-        ticks = log.numbers(columns[0])
-        log.time_unit = unit = _numeric_unit(log, columns[0], options)
+    first, last = columns[0], columns[-1]
+    if first.text is None:
+        ticks = log.numbers(first)
+        log.time_unit = unit = _numeric_unit(log, first, options)
     else:
-        if len(columns) == 2 and columns[1].text is not None:
-            pairs = map(_dates_with_clocks, blocks(texts), blocks(columns[1].text))
-            texts = collected(pairs, texts)
-        ticks, log.dated = parse_time_stamps(log, texts, options.dates)
+        ticks, log.dated = _stamps(log, columns, options)
         unit = 1 / MICROSECONDS
+    if last is not first and last.text is None:
+        scale, fractions = (stated_unit(last) or 1) / unit, log.numbers(last)
+        ticks = collected((ticks[r] + fractions[r] * scale for r in spans(len(ticks))), ticks)
     ticks = _without_timeless_rows(log, ticks, options)
-    is_time_of_day = texts is not None and not log.dated
+    is_time_of_day = first.text is not None and not log.dated
     if is_time_of_day:
         ticks = collected(_past_midnights(ticks), ticks)
     is_absolute = log.dated or abs(ticks[0]) * unit > _LONGEST_RUN
     origin = float(ticks[0]) if is_absolute else 0.0
     log.start = origin * unit
+    if first.zero is not None:
+        log.start, log.dated = log.start + first.zero, True
     elapsed = (block - origin for block in blocks(ticks))
     # Dividing by a whole number keeps 100 ms exactly the 0.1 s that a clean file would hold.
     seconds = (block / round(1 / unit) if unit < 1 else block * unit for block in elapsed)
@@ -153,9 +152,30 @@ def _elapsed(log: Log, columns: list[Column], options: LogOptions) -> Series:
     return time
 
 
+def _stamps(log: Log, columns: list[Column], options: LogOptions) -> tuple[Series, bool]:
+    """As `parse_time_stamps`, with what the headings say of the zone and of minutes."""
+    texts, *clocks = (column.text for column in columns if column.text is not None)
+    if clocks:
+        texts = collected(map(_dates_with_clocks, blocks(texts), blocks(clocks[0])), texts)
+    heading = " ".join(f"{column.heading} {column.unit}" for column in columns)
+    if re.search(r"(?i)(?<![:\w])(mm?|min):(ss?|sec)\b", heading):
+        texts = collected(map(_as_stopwatch, blocks(texts)), texts)
+    stamps, are_dated = parse_time_stamps(log, texts, options)
+    first = stamp_parts(first_entry(texts)[1])
+    if are_dated and zone_in(heading) and not (first and first["zone"]):
+        offset = zone_in(heading) * MICROSECONDS
+        stamps = collected((block - offset for block in blocks(stamps)), stamps)
+    return stamps, are_dated
+
+
+def _as_stopwatch(texts: list[str]) -> list[str]:
+    """12:34 is hours and minutes, and 12:34.0 is minutes and seconds."""
+    return [f"{text}.0" if re.fullmatch(r"\d+:\d\d", text) else text for text in texts]
+
+
 def _dates_with_clocks(dates: list[str], clocks: list[str]) -> list[str]:
     pairs = zip(dates, clocks, strict=True)
-    return [f"{day.removesuffix('T00:00:00')} {clock}" if clock else "" for day, clock in pairs]
+    return [f"{_MIDNIGHT.sub('', day)} {clock}" if clock else "" for day, clock in pairs]
 
 
 def _without_timeless_rows(log: Log, ticks: Series, options: LogOptions) -> Series:
@@ -172,9 +192,9 @@ def _without_timeless_rows(log: Log, ticks: Series, options: LogOptions) -> Seri
 
     def timed(series: Series | Texts) -> Iterator[Block]:
         for rows in spans(len(ticks)):
-            yield _picked(series[rows], np.flatnonzero(np.isfinite(ticks[rows])))
+            yield picked(series[rows], np.flatnonzero(np.isfinite(ticks[rows])))
 
-    _rearrange(log, timed)
+    rearrange(log, timed)
     kept: Series = collected(timed(ticks), ticks)
     return kept
 
@@ -190,9 +210,9 @@ def _past_midnights(clock: Series) -> Iterator[Array]:
 
 
 def _numeric_unit(log: Log, column: Column, options: LogOptions) -> float:
-    stated = options.unit.get("time") or column.unit or (canonical(column.name) or "")
-    if factor := conversion(stated, "s"):
-        return factor[0]
+    stated = options.unit.get("time") or column.unit
+    if unit := seconds_in(stated or column.name):
+        return unit
     if "time" in options.unit:
         raise InputError(f"--unit time={stated}: choose from ns, us, ms, s, min, h, d")
     first_row = first_true(map(np.isfinite, blocks(column.values)))
@@ -217,57 +237,8 @@ def _median_step(ticks: Series) -> float:
     return median(lambda: steps(known)) or 0.0
 
 
-def _make_forward(log: Log, options: LogOptions) -> None:
-    time = log.seconds()
-    row = first_true(step < 0 for step in steps(time))
-    if row is None:
-        return
-    line = log.lines[row + 1]
-    if options.backwards == "join":
-        log.time = collected(_with_restarts_joined(time, log.period or 0), time)
-        log.notes.append(f"the clock restarts on line {line}; the parts are joined")
-    elif options.backwards == "sort" or not any((step > 0).any() for step in steps(time)):
-        order = np.argsort(time[:], kind="stable")
-
-        def in_order(series: Series | Texts) -> Iterator[Block]:
-            whole = series[:]  # sorting alone needs a whole column in memory
-            return (_picked(whole, rows) for rows in blocks(order))
-
-        _rearrange(log, in_order)
-        log.time = collected(in_order(time), time)
-        log.notes.append("the rows are sorted by time")
-    else:
-        raise InputError(
-            f"{log.source}: line {line}: time goes back by {time[row] - time[row + 1]:g} s; pass "
-            "--backwards join if the clock restarted, or --backwards sort if rows are out of order"
-        )
-
-
-def _with_restarts_joined(time: Series, period: float) -> Iterator[Array]:
-    """Each step back becomes one period forward."""
-    yield time[:1]
-    beginning, elapsed = time[0], np.zeros(1)
-    for step in steps(time):
-        forward = np.where(step < 0, period, step)
-        elapsed = np.cumsum(np.concatenate([elapsed[-1:], forward]))[1:]
-        yield beginning + elapsed
-
-
-def _rearrange(log: Log, arranged: Callable[[Series | Texts], Iterator[Block]]) -> None:
-    log.lines = collected(arranged(log.lines), log.lines)
-    for column in log.columns:
-        if column.text is None:
-            column.values = collected(arranged(column.values), column.values)
-        else:
-            column.text = collected(arranged(column.text), column.text)
-
-
-def _picked(block: Block, rows: np.ndarray) -> Block:
-    return [block[row] for row in rows] if isinstance(block, list) else block[rows]
-
-
 def _note_irregularities(log: Log) -> None:
-    time, longest_usual = log.seconds(), _GAP * (log.period or np.inf)
+    time, longest_usual = log.seconds(), GAP * (log.period or np.inf)
     repeats, gaps, longest = 0, 0, 0.0
     for step in steps(time):
         repeats += int(np.count_nonzero(step == 0))

@@ -4,73 +4,69 @@ import math
 import re
 from contextlib import suppress
 from datetime import UTC, date, datetime
-from functools import lru_cache
 
 import numpy as np
 
-from drivers.logs.log import Array, Table
-from drivers.logs.series import Series, Texts, blocks, collected, first_true, spans
+from drivers.logs.log import Array, LogOptions, Table
+from drivers.logs.median import median
+from drivers.logs.series import (
+    Series,
+    SeriesBuilder,
+    Texts,
+    blocks,
+    collected,
+    first_entry,
+    scratch_of,
+    spans,
+    steps,
+)
+from drivers.logs.stamp_forms import MONTHS, TIME_STAMP, ZONES, stamp_parts
 from plant_configs.schema.errors import InputError, quoted
 
 DAY = 86_400  # seconds
 MICROSECONDS = 10**6  # in a second
+GAP = 10  # times the usual step
 _EPOCH = datetime(1970, 1, 1)
 _EPOCH_UTC = _EPOCH.replace(tzinfo=UTC)
 _EARLIEST_EPOCH, _LATEST_EPOCH = 1e9, 5e9  # Unix seconds of the years 2001 and 2128
 _CENTURY = 2000  # of a year that is written with two digits
 _DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
 _USUAL_ISO_FORM = re.compile(r"0000-00-00[T ]00:00:00(\.0{1,6})?Z?")
+_FIRST_IN = {"dmy": "day", "mdy": "month", "ymd": "year"}
+_NEARLY_A_YEAR = 300 * DAY * MICROSECONDS  # a step that comes of taking the day for the year
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = f"(?i:{'|'.join(_MONTHS)})[A-Za-z]*"
-_DATE = (
-    r"(?:[A-Za-z]{3,9},? )??"  # a weekday
-    rf"(?P<first>\d{{1,4}}|{_MONTH})[-./ ] ?"
-    rf"(?P<middle>\d{{1,2}}|{_MONTH})(?:[-./ ]|[.,] )"
-    r"(?P<last>\d{1,4})"
-)
-_TIME_OF_DAY = (
-    r"(?P<hour>\d{1,4}):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,](?P<decimals>\d+))?"
-    r"\s?(?P<am_pm>[AaPp]\.?[Mm]\.?)?"
-    r"\s?(?:Z|UTC|GMT|(?P<zone_sign>[-+])(?P<zone_hours>\d\d)(?::?(?P<zone_minutes>\d\d))?)?"
-)
-TIME_STAMP = re.compile(rf"(?:{_DATE}(?:[T_ ]|,? +|$))?(?:{_TIME_OF_DAY})?", re.ASCII)
+_Dates = dict[tuple[str, str, str], int]
+"""The three numbers of each date that occurs, and the first row that has it."""
 
 
-class _BadStamp(Exception):
-    def __init__(self, row: int) -> None:
-        self.row = row
-
-
-def parse_time_stamps(table: Table, texts: Texts, order: str | None) -> tuple[Series, bool]:
+def parse_time_stamps(table: Table, texts: Texts, options: LogOptions) -> tuple[Series, bool]:
     """Microseconds (exact as floats; NaN for an empty cell), and whether they have dates.
 
     Dates count from 1970, with local ones taken as UTC; times of day count from midnight.
-    `order` is "dmy" or "mdy", if the user has said which.
     """
-    with suppress(ValueError):
-        return collected(map(_parse_iso_block, blocks(texts)), texts), True
-    candidates = _parse_in_each_order(table, texts, order)
-    stamps, alternative = candidates[0], candidates[-1]
-    first_row = first_true(~np.isnan(block) for block in blocks(stamps)) or 0
-    first_text = texts[first_row]
-    # Within one day the order changes no interval, so it need not be asked.
-    shift = stamps[first_row] - alternative[first_row]
-    order_changes_intervals = any(
-        (abs(stamps[rows] - alternative[rows] - shift) > 0).any() for rows in spans(len(stamps))
-    )
-    if order_changes_intervals:
+    first_row, first_text = first_entry(texts)
+    if TIME_STAMP.fullmatch(first_text):  # `fromisoformat` would take 12-01-02 for 12:00 in a zone
+        with suppress(ValueError):
+            return collected(map(_parse_iso_block, blocks(texts)), texts), True
+    clocks, date_rows, dates = _split_off_dates(table, texts, options)
+    if not dates:
+        return clocks, False
+    candidates = {
+        order: _with_dates(clocks, date_rows, dates, days)
+        for order, days in _valid_orders(table, texts, dates, options.dates).items()
+    }
+    order, *others = _likeliest_orders(candidates) if len(dates) > 1 else candidates
+    if others and len(dates) > 1:
         raise InputError(
-            f"{table.source}: line {table.lines[first_row]}: {quoted(first_text)} may have "
-            "the day or the month first; pass --dates dmy or --dates mdy"
+            f"{table.source}: line {table.lines[first_row]}: {quoted(first_text)} may have the "
+            f"{_FIRST_IN[order]} or the {_FIRST_IN[others[0]]} first; pass --dates {order} or "
+            f"--dates {others[0]}"
         )
-    if shift:
-        table.notes.append(
-            f"{quoted(first_text)} is read day first; --dates mdy changes only the stamps"
-        )
-    parts = TIME_STAMP.fullmatch(first_text)
-    has_dates = bool(parts and parts["first"])
-    return stamps, has_dates
+    if len(candidates) > 1:
+        # Within one day the order changes no interval, so it need not be asked.
+        reason = f"--dates {others[0]} changes only the stamps" if others else "others leave gaps"
+        table.notes.append(f"{quoted(first_text)} is read {_FIRST_IN[order]} first; {reason}")
+    return candidates[order], True
 
 
 def epoch_unit(stamp: float) -> float | None:
@@ -100,50 +96,94 @@ def _parse_iso(text: str) -> float:
     return (stamp - epoch) // datetime.resolution
 
 
-def _parse_in_each_order(table: Table, texts: Texts, order: str | None) -> list[Series]:
-    """The whole column for each order of day and month in which every stamp is valid."""
-    candidates, failed_rows = [], []
-    for attempt in [order] if order else ["dmy", "mdy"]:
-        try:
-            parsed = (_parse_block(texts, rows, attempt) for rows in spans(len(texts)))
-            candidates.append(collected(parsed, texts))
-        except _BadStamp as bad:
-            failed_rows.append(bad.row)
-    if not candidates:
+def _split_off_dates(
+    table: Table, texts: Texts, options: LogOptions
+) -> tuple[Series, Series, _Dates]:
+    """Microseconds since midnight; for each row, the first row of its date or -1; and the dates."""
+    clocks, date_rows = SeriesBuilder(scratch_of(texts)), SeriesBuilder(scratch_of(texts))
+    dates: _Dates = {}
+    first_bad_row, bad_rows = 0, 0
+    for rows in spans(len(texts)):
+        clock, date_row = [], []
+        for row, text in enumerate(texts[rows], rows.start):
+            parts = stamp_parts(text)
+            microseconds = _since_midnight(parts) if parts else math.nan
+            clock.append(microseconds)
+            if text and math.isnan(microseconds):
+                first_bad_row, bad_rows = first_bad_row if bad_rows else row, bad_rows + 1
+            if parts and parts["first"]:
+                date_row.append(
+                    dates.setdefault((parts["first"], parts["middle"], parts["last"]), row)
+                )
+            else:
+                date_row.append(-1)
+        clocks.append(np.array(clock, float))
+        date_rows.append(np.array(date_row))
+    if bad_rows and not options.skip_bad_rows:
+        are_few = bad_rows < len(texts) / 2
+        cure = "correct it, or pass --skip-bad-rows" if are_few else "correct it"
+        raise _no_stamp(table, texts, first_bad_row, f"; {cure}")
+    return clocks.finish(), date_rows.finish(), dates
+
+
+def _no_stamp(table: Table, texts: Texts, row: int, ending: str) -> InputError:
+    place = f"{table.source}: line {table.lines[row]}"
+    return InputError(f"{place}: {quoted(texts[row])} is no date or time{ending}")
+
+
+def _valid_orders(
+    table: Table, texts: Texts, dates: _Dates, stated: str | None
+) -> dict[str, list[int]]:
+    """The days since 1970 of the dates, for each order in which all exist and that differs."""
+    valid: dict[str, list[int]] = {}
+    failed_rows = []
+    for order in [stated] if stated else _FIRST_IN:
+        days = []
+        for numbers, row in dates.items():
+            try:
+                days.append(_days_since_1970(*numbers, order))
+            except ValueError:
+                failed_rows.append(row)
+                break
+        if len(days) == len(dates) and days not in valid.values():
+            valid[order] = days
+    if not valid:
         row = max(failed_rows)  # the order that got furthest is probably the right one
-        in_order = f" in the order {order}" if order else ""
-        raise InputError(
-            f"{table.source}: line {table.lines[row]}: {quoted(texts[row])} is no date or "
-            f"time{in_order}; correct it"
-        )
-    return candidates
+        in_order = f" in the order {stated}" if stated else ""
+        raise _no_stamp(table, texts, row, f"{in_order}; correct it")
+    return valid
 
 
-def _parse_block(texts: Texts, rows: slice, order: str) -> Array:
-    stamps = []
-    for row, text in enumerate(texts[rows], rows.start):
-        try:
-            stamps.append(_parse_stamp(text, order))
-        except (ValueError, OverflowError):
-            raise _BadStamp(row) from None
-    return np.array(stamps, float)
+def _with_dates(clocks: Series, date_rows: Series, dates: _Dates, days: list[int]) -> Series:
+    """Among dated stamps, a time of day alone is on the date above it."""
+    first_rows, midnights = np.array(list(dates.values())), np.array(days) * DAY * MICROSECONDS
+    stamps, latest = SeriesBuilder(scratch_of(clocks)), first_rows[:1]
+    for clock, own in zip(blocks(clocks), blocks(date_rows), strict=True):
+        dated_above = np.cumsum(own >= 0)
+        filled = np.concatenate([latest, own[own >= 0]])[dated_above]
+        stamps.append(clock + midnights[np.searchsorted(first_rows, filled)])
+        latest = filled[-1:]
+    finished: Series = stamps.finish()
+    return finished
 
 
-def _parse_stamp(text: str, order: str) -> float:
-    """Raises ValueError."""
-    if not text:
-        return math.nan
-    parts = TIME_STAMP.fullmatch(text)
-    if not parts:
-        raise ValueError
-    seconds = _seconds_since_midnight(parts) - _zone_offset(parts)
-    if parts["first"]:
-        seconds += DAY * _days_since_1970(parts["first"], parts["middle"], parts["last"], order)
-    fraction = float(f"0.{parts['decimals'] or 0}")
-    return seconds * MICROSECONDS + round(fraction * MICROSECONDS)
+def _likeliest_orders(candidates: dict[str, Series]) -> list[str]:
+    """Those under which the log jumps least often, by a year and then by any gap."""
+
+    def jumps(stamps: Series) -> tuple[int, int]:
+        usual = median(lambda: (abs(step[abs(step) > 0]) for step in steps(stamps))) or 0
+        years = sum(np.count_nonzero(abs(step) > _NEARLY_A_YEAR) for step in steps(stamps))
+        gaps = sum(np.count_nonzero(abs(step) > GAP * usual) for step in steps(stamps))
+        return int(years), int(gaps)
+
+    if len(candidates) == 1:
+        return list(candidates)
+    counts = {order: jumps(stamps) for order, stamps in candidates.items()}
+    return [order for order, count in counts.items() if count == min(counts.values())]
 
 
-def _seconds_since_midnight(parts: re.Match[str]) -> int:
+def _since_midnight(parts: re.Match[str]) -> float:
+    """Microseconds in UTC, or NaN if there is no such time."""
     hour = int(parts["hour"] or 0)
     minute = int(parts["minute"] or 0)
     second = int(parts["second"] or 0)
@@ -151,32 +191,34 @@ def _seconds_since_midnight(parts: re.Match[str]) -> int:
     if is_stopwatch:
         hour, minute, second = 0, hour, minute
     # A leap second is number 60, and with no date the hours may run on past a day.
-    if minute > 59 or second > 60 or (parts["first"] and hour > 24):
-        raise ValueError
+    if (minute > 59 and not is_stopwatch) or second > 60 or (parts["first"] and hour > 24):
+        return math.nan
     if parts["am_pm"]:
         if not 1 <= hour <= 12:
-            raise ValueError
+            return math.nan
         is_afternoon = parts["am_pm"][0] in "Pp"
         hour = hour % 12 + (12 if is_afternoon else 0)
-    return hour * 3600 + minute * 60 + second
+    seconds = hour * 3600 + minute * 60 + second - _zone_offset(parts)
+    fraction = float(f"0.{parts['decimals'] or 0}")
+    return seconds * MICROSECONDS + round(fraction * MICROSECONDS)
 
 
 def _zone_offset(parts: re.Match[str]) -> int:
     """Seconds ahead of UTC."""
     if not parts["zone_sign"]:
-        return 0
+        return ZONES.get(parts["zone"], 0) * 3600
     offset = int(parts["zone_hours"]) * 3600 + int(parts["zone_minutes"] or 0) * 60
     return -offset if parts["zone_sign"] == "-" else offset
 
 
-@lru_cache(maxsize=1024)
 def _days_since_1970(first: str, middle: str, last: str, order: str) -> int:
-    if first.isdecimal() and len(first) == 4:
+    may_begin_with_year = first.isdecimal() and middle.isdecimal() and len(last) <= 2
+    if (first.isdecimal() and len(first) == 4) or (order == "ymd" and may_begin_with_year):
         year, month, day = first, middle, last
     elif first.isalpha() or (order == "mdy" and middle.isdecimal()):
         month, day, year = first, middle, last
     else:
         day, month, year = first, middle, last
     year_number = int(year) + (_CENTURY if len(year) <= 2 else 0)
-    month_number = _MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+    month_number = MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
     return (date(year_number, month_number, int(day)) - _EPOCH.date()).days

@@ -1,76 +1,87 @@
-"""The units that logs commonly carry: recognising them in headings, and converting."""
+"""Converting between units. pint loads only when two units are not the same one."""
 
-import re
-import unicodedata
+import math
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from typing import Any
 
-_SIZES: dict[str, dict[str, float]] = {
-    "temperature": {"K": 1, "degC": 1, "degF": 5 / 9},
-    "time": {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86_400},
-    "length": {"mm": 1e-3, "cm": 1e-2, "m": 1},
-    "voltage": {"mV": 1e-3, "V": 1},
-    "current": {"mA": 1e-3, "A": 1},
-    "power": {"W": 1, "kW": 1e3},
-    "pressure": {"Pa": 1, "mbar": 1e2, "kPa": 1e3, "bar": 1e5, "MPa": 1e6, "psi": 6894.757},
-    "flow": {"mL/min": 1 / 6e7, "L/min": 1 / 6e4, "L/s": 1e-3, "m3/h": 1 / 3600, "m3/s": 1},
-    "share": {"%": 1},
-}
-ZERO_CELSIUS = 273.15  # K
-_ZEROS = {"degC": ZERO_CELSIUS, "degF": 459.67 * 5 / 9}
-_SPELLINGS = {
-    "K": "kelvin °k",
-    "degC": "c °c oc celsius degreesc",
-    "degF": "f °f fahrenheit",
-    "s": "sec secs second seconds",
-    "ms": "msec millis milliseconds",
-    "us": "μs usec micros microseconds",
-    "ns": "nanoseconds",
-    "min": "mins minute minutes",
-    "h": "hr hrs hour hours",
-    "d": "day days",
-    "V": "volt volts",
-    "%": "pct percent",
-}
-_KIND_OF = {unit: kind for kind, units in _SIZES.items() for unit in units}
-_CANONICAL = {unit.lower(): unit for unit in _KIND_OF} | {
-    word: unit for unit, words in _SPELLINGS.items() for word in words.split()
-}
-# The look-behind tries a run of separators once, which keeps a long one from taking minutes.
-_BRACKETED = re.compile(r"(.*?)(?<![\s_/])[\s_/]*+(?:\(([^()]*)\)|\[([^\[\]]*)\])")
+from drivers.logs.unit_names import Factors, canonical, is_temperature, readings
+
+# pint knows more, by which a heading's `(PV)` would be petavolts.
+_PREFIXES = ("", "pico", "nano", "micro", "milli", "centi", "deci", "hecto", "kilo", "mega", "giga")
+_DIGITS = 15  # fewer than a float has, so that a power of ten comes out exactly
 
 
-def canonical(unit: str) -> str | None:
-    """Our spelling of a unit, if we know it."""
-    return _CANONICAL.get(unicodedata.normalize("NFKC", unit).replace(" ", "").lower())
+class UnitError(ValueError):
+    """Both units are known, and one cannot be turned into the other."""
 
 
+@lru_cache(maxsize=256)
 def conversion(source: str, target: str) -> tuple[float, float] | None:
-    """Factor and offset from one unit to another, if both are known and alike."""
-    a, b = canonical(source), canonical(target)
-    if a is None or b is None or _KIND_OF[a] != _KIND_OF[b]:
+    """Factor and offset from one unit to another; None if either is unknown. Raises UnitError."""
+    likeliest = readings(source)[:1]
+    if source == target or (likeliest and likeliest == readings(target)[:1]):
+        return 1.0, 0.0
+    has_no_scale = canonical(source) == "deg" and is_temperature(target)
+    sources, targets = list(_in_pint(source)), list(_in_pint(target))
+    if has_no_scale or not sources or not targets:
         return None
-    sizes = _SIZES[_KIND_OF[a]]
-    return sizes[a] / sizes[b], (_ZEROS.get(a, 0) - _ZEROS.get(b, 0)) / sizes[b]
+    for wanted in targets:  # a plant file is taken at its word, so the first that fits counts
+        found = {linear for given in sources if (linear := _linear(given, wanted))}
+        if len(found) > 1:
+            raise UnitError(f"{source} may be milli or mega")
+        if found:
+            return found.pop()
+    raise UnitError(f"{source} cannot be converted to {target}")
 
 
-def split_heading(heading: str) -> tuple[str, str]:
-    """`T1 (K)`, `T1 [K]`, `T1/K`, `T1 in K` and `T1_K` all give ("T1", "K")."""
-    found = _BRACKETED.fullmatch(unicodedata.normalize("NFKC", heading))
-    if found and found[1]:
-        return found[1], (found[2] or found[3] or "").strip()
-    if found := re.fullmatch(r"(.+?)(?: in | ?/ ?|, |[ _])([^ _]{1,30})", heading):
-        name, unit = found.groups()
-        # `Tank A` and `C_a` are names, so few bare letters count as units.
-        if unit in ("s", "K", "V", "m", "h", "%") or (len(unit) > 1 and canonical(unit)):
-            return name, unit
-    return heading, ""
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
 
 
-def bare_unit(cell: str) -> str | None:
-    """The unit, if that is all that the cell holds."""
-    found = _BRACKETED.fullmatch(cell)
-    if found and not found[1]:
-        return (found[2] or found[3] or "").strip()
-    if canonical(cell):
-        return cell
-    is_dimensionless = cell in ("", "-", "1")
-    return "" if is_dimensionless else None
+def _in_pint(unit: str) -> Iterator[Any]:
+    for factors in readings(unit):
+        if all(map(_is_known, _symbols(factors))):
+            powers = [f"({symbol.replace('%', 'percent')})**{power:g}" for symbol, power in factors]
+            yield _registry().parse_units("*".join(powers))  # in a product, degC is a difference
+
+
+def _symbols(factors: Factors) -> list[str]:
+    return [part for symbol, _ in factors for part in symbol.replace("/", " ").split()]
+
+
+def _is_known(symbol: str) -> bool:
+    if symbol == "%":
+        return True
+    meanings = _registry().parse_unit_name(symbol) if symbol.isidentifier() else ()
+    if not meanings:
+        return False
+    prefix, name, _ = meanings[0]
+    is_scale = name.startswith(("degree_", "deci", "neper", "octave", "decade"))
+    return prefix in _PREFIXES and not (is_scale and (prefix or not name.startswith("degree_")))
+
+
+def _linear(source: Any, target: Any) -> tuple[float, float] | None:
+    """By root units, in which an angle is a dimension: pint alone would make 1 Hz into 1 rad/s."""
+    registry = _registry()
+    source_size, source_root = registry.get_root_units(source)
+    target_size, target_root = registry.get_root_units(target)
+    factor, offset = source_size / target_size, 0.0
+    if source_root == target_root:
+        if source_root == registry.kelvin:
+            offset = _zero(source) / target_size - _zero(target) / target_size
+    elif "revolution" in str(source) and source_root == target_root * registry.radian:
+        factor /= math.tau  # turns a minute as a frequency
+    elif "revolution" in str(target) and target_root == source_root * registry.radian:
+        factor *= math.tau
+    else:
+        return None
+    return float(f"{factor:.{_DIGITS}g}"), float(f"{offset:.{_DIGITS}g}")
+
+
+def _zero(scale: Any) -> float:
+    """In kelvin."""
+    return float(_registry().Quantity(0.0, scale).to("K").magnitude)

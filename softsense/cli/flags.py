@@ -12,7 +12,7 @@ from plant_configs.schema.errors import InputError, quoted
 
 PlantName = Annotated[str, Argument(metavar="PLANT", help="A plant file, or a shipped one's name.")]
 LogPath = Annotated[
-    Path, Argument(metavar="LOG", help="CSV or other text, .xlsx, .lvm, TDMS, or a journal.")
+    Path, Argument(metavar="LOG", help="Text, Excel, LabVIEW, MAT, Parquet, or a journal.")
 ]
 LogPaths = Annotated[list[Path], Argument(metavar="LOG...", help="One for each run.")]
 PlantOut = Annotated[Path | None, Option(help="Write the plant file.")]
@@ -75,16 +75,27 @@ def log_flags(
     period: Annotated[
         float | None, Option(help="Seconds between rows, in place of any time column.")
     ] = None,
-    dates: Annotated[Literal["dmy", "mdy"] | None, Option(help="Day or month first.")] = None,
+    dates: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None, Option(help="Day, month or year first.")
+    ] = None,
     backwards: Annotated[
         Literal["join", "sort"] | None, Option(help="What to do where time goes back.")
     ] = None,
     decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark.")] = None,
     delimiter: Annotated[str | None, Option(help="A character, `tab` or `space`.")] = None,
     encoding: Annotated[str | None, Option(help="Such as cp1252 or shift_jis.")] = None,
-    sheet: Annotated[str | None, Option(help="A workbook's sheet, or a TDMS group.")] = None,
+    sheet: Annotated[
+        str | None, Option(help="A sheet, TDMS group, struct, or one of several tables.")
+    ] = None,
     skip_bad_rows: Annotated[
         bool, Option("--skip-bad-rows", help="Skip broken rows, and take stray text as empty.")
+    ] = False,
+    series: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="What tells the series of a long table apart, or `none`."),
+    ] = None,
+    keep_fault_codes: Annotated[
+        bool, Option("--keep-fault-codes", help="Take -9999, -127 and the like as readings.")
     ] = False,
 ) -> Flags:
     """Fields of LogOptions."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from drivers.logs.log import LogOptions
-from drivers.logs.units import canonical
+from drivers.logs.unit_names import is_temperature
 from estimators.comparison import RunScore, Standing, perturbed, score_run, standing
 from estimators.filters.kinds import KINDS
 from estimators.progress import Progress, silently
@@ -105,7 +105,7 @@ class _Trials:
         temperatures = [
             name
             for name, parameter in self.plant.parameters.items()
-            if canonical(parameter.unit) in ("K", "degC", "degF")
+            if is_temperature(parameter.unit)
         ]
         for case, seed in tasks:
             true = self.plant

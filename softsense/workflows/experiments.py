@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from drivers.logs.binding import check_names, no_values, quantity
+from drivers.logs.binding import check_names, converted, no_values, quantity
 from drivers.logs.log import Column, Log, LogOptions, Table
+from drivers.logs.reader import understood
 from drivers.logs.series import Series, collected, spans
-from drivers.logs.time_axis import add_time, drawn_times
+from drivers.logs.time_axis import drawn_times
 from estimators.arrays import Array
 from estimators.runtime.late_results import LateResult, delays_by_column, insert_results, told_of
 from estimators.sampling import simultaneous
@@ -105,7 +106,7 @@ def bind_columns(plant: Plant, log: Log, hide: Collection[str], options: LogOpti
             late += results
         columns.append(values)
     found = {name: log.match([f"{name}_true"]) for name in plant.published}
-    truth = {name: log.numbers(column) for name, column in found.items() if column}
+    truth = {name: converted(log, c, plant.unit_of(name), name) for name, c in found.items() if c}
     hidden = {name: quantity(log, plant, name, options) for name in hide}
     for name in hidden.keys() & plant.sensor_delays.keys():
         hidden[name] = _moved(time[:], hidden[name][:], -plant.sensor_delays[name], plant.period)
@@ -183,4 +184,4 @@ def as_log(source: LogSource, options: LogOptions) -> Log:
     if not rows or any(values.shape != (rows,) for values in arrays):
         raise InputError("columns: expected lists of numbers, all of one length")
     columns = [Column(name, name, values=v) for name, v in zip(source, arrays, strict=True)]
-    return add_time(Table("columns", columns, np.arange(1, rows + 1), {}, []), options)
+    return understood(Table("columns", columns, np.arange(1, rows + 1), {}, []), options)

@@ -10,7 +10,7 @@ import pytest
 from nptdms import ChannelObject, TdmsWriter
 from openpyxl import Workbook
 
-from drivers.logs import delimited, table_builder
+from drivers.logs import dialect, table_builder
 from softsense import InputError, LogOptions, load_plant, read_log, replay
 
 ROWS = [[1.5 * k, 50.0 * (k > 2), 12.5, 21 + k / 8, 21.25 - k / 16] for k in range(12)]
@@ -71,6 +71,9 @@ FORMS = {
     "ISO with a zone": timed(lambda t: f"{t.isoformat()}+01:00"),
     "day first": timed(lambda t: f"{t:%d.%m.%Y %H:%M:%S.%f}"),
     "month first, AM and PM": timed(lambda t: f"{t:%m/%d/%Y %I:%M:%S.%f %p}"),
+    "day first, as only its steps show": timed(
+        lambda t: f"{t + timedelta(days=20):%d/%m/%Y %H:%M:%S.%f}"
+    ),
     "two columns": timed(lambda t: f"{t:%Y-%m-%d,%H:%M:%S.%f}", ["Date", *NAMES]),
     "a clock over midnight": timed(lambda t: f"{t:%H:%M:%S.%f}"),
 }
@@ -113,14 +116,12 @@ def test_an_iso_stamp_of_a_day_that_never_was_is_refused(saved, day):
 
 
 NUMBERED = {name: str(i) for i, name in enumerate(NAMES[1:], 2)}
-APRIL = timed(lambda t: f"{t + timedelta(days=20):%d/%m/%Y %H:%M:%S.%f}")
 AMBIGUOUS = [
     (
         text(rows=[ROWS[0], ["#DIV/0!", 0, 0, 0, 0], *ROWS[1:]]),
         "line 3.*--skip-bad",
         {"skip_bad_rows": True},
     ),
-    (APRIL, "line 2.*--dates dmy", {"dates": "dmy"}),
     (
         text(rows=[[r[0] % 9, *r[1:]] for r in ROWS]),
         "line 8.*--backwards join",
@@ -211,7 +212,7 @@ def test_a_long_run_of_one_character_does_not_take_hours(saved, mark):
 
 
 def test_a_fault_deep_in_a_long_file_is_found_on_its_line(saved, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK", 2**14)
+    monkeypatch.setattr(dialect, "_BLOCK", 2**14)
     rows = [[k, 0, 0, 21.5, 21.5] for k in range(20_000)]
     rows[9000][3], rows[15_000][4] = "", "ERR"
     log = read_log(saved(text(rows=rows)))

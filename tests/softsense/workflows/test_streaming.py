@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from drivers.logs import delimited, series
+from drivers.logs import delimited, dialect, sections, series
 from estimators.runtime.late_results import LateResult, insert_results
 from estimators.runtime.records import STATUSES
 from softsense import Estimator, InputError, LogOptions, load_plant, replay
@@ -47,7 +47,9 @@ def small_blocks():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(series, "BLOCK_ROWS", 7)
         patch.setattr(series, "_SPOOLED", 1)
-        patch.setattr(delimited, "_BLOCK", 400)
+        patch.setattr(dialect, "_BLOCK", 400)
+        patch.setattr(delimited, "_LOOKED_AT", 10)
+        patch.setattr(sections, "HEAD", 5)
         yield
 
 

@@ -1,0 +1,123 @@
+"""From the cells of one column, a block at a time, to its numbers, time stamps or words."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import repeat
+
+import numpy as np
+
+from drivers.logs.cells import NumberFormat, is_missing, is_time_stamp
+from drivers.logs.headings import bare_unit, names_time, split_heading
+from drivers.logs.log import MAX_COLUMNS, Array, Column
+from drivers.logs.series import Scratch, SeriesBuilder, spans
+from drivers.logs.stamp_forms import stamp_parts
+from drivers.logs.unit_names import is_common_unit
+from drivers.logs.units import UnitError, conversion
+from plant_configs.schema.errors import quoted
+
+_NO_WORD = -1
+_WITH_UNIT = re.compile(r"([-+]?[\d.,]{1,30}) ?([^\d\s.,][^.,]{0,12})")  # as Grafana formats it
+
+
+class ColumnBuilder:
+    def __init__(
+        self, heading: str, unit: str, numbers: NumberFormat, scratch: Scratch | None = None
+    ) -> None:
+        name, stated = split_heading(heading)
+        self.column = Column(heading, name, stated or unit)
+        self.first_fault: tuple[int, str] | None = None
+        """The line of the first cell that is no number, and why."""
+        self.ambiguity: tuple[int, str] | None = None
+        """The same, among cells that `--decimal` would settle."""
+        self._numbers, self._scratch = numbers, scratch
+        self._rows = 0
+        self._has_entry = self._holds_stamps = False
+        self._series = SeriesBuilder(scratch)
+        self._word_numbers: dict[str, int] = {}
+        self._word_series: SeriesBuilder | None = None
+
+    @property
+    def holds_plain_numbers(self) -> bool:
+        return self._has_entry and not self._holds_stamps and self._numbers.mark != ","
+
+    def add_numbers(self, values: Array) -> None:
+        self._series.append(values)
+        if self._word_series:
+            self._word_series.append(np.full(len(values), _NO_WORD, np.int16))
+        self._rows += len(values)
+
+    def add_empty(self, rows: int) -> None:
+        for span in spans(rows):
+            self.add_cells((), [""] * (span.stop - span.start))
+
+    def add_cells(self, lines: Sequence[int], cells: Sequence[str]) -> None:
+        if not self._has_entry:
+            self._decide_kind(cells)
+        if self._holds_stamps:
+            self._series.append(list(map(str.strip, cells)))
+            self._rows += len(cells)
+            return
+        values, faults = self._numbers.read(cells, self._number_with_unit)
+        if not faults:
+            self.add_numbers(values)
+            return
+        located = zip(lines, map(faults.get, cells), strict=True)
+        causes = [(line, cause) for line, cause in located if cause]
+        self.first_fault = self.first_fault or causes[0]
+        if any("--decimal" in cause for cause in faults.values()):
+            self.ambiguity = self.ambiguity or next(c for c in causes if "--decimal" in c[1])
+        self._add_words(cells, list(faults))
+        self._series.append(values)
+        self._rows += len(cells)
+
+    def finish(self, may_skip_text: bool = False) -> Column:
+        column = self.column
+        if self._holds_stamps:
+            column.text = self._series.finish()
+            return column
+        column.values = self._series.finish()
+        if self._word_series:
+            column.words, column.word_numbers = list(self._word_numbers), self._word_series.finish()
+        # Skipping ambiguous numbers would thin out good data.
+        if fault := self.ambiguity if may_skip_text else self.first_fault:
+            line, cause = fault
+            column.fault = f"line {line}: column {quoted(column.heading)}: {cause}"
+        return column
+
+    def _decide_kind(self, cells: Sequence[str]) -> None:
+        """The first entry says whether the column holds time stamps or numbers."""
+        entry = next((cell for cell in map(str.strip, cells) if not is_missing(cell)), "")
+        self._has_entry = bool(entry)
+        is_packed_date = names_time(self.column.name) and stamp_parts(entry)  # 20240302120102
+        if is_time_stamp(entry) or (is_packed_date and entry[:14].isdecimal()):
+            self._holds_stamps, self._series = True, SeriesBuilder(self._scratch)
+            for span in spans(self._rows):
+                self._series.append([""] * (span.stop - span.start))
+
+    def _number_with_unit(self, cell: str) -> float | None:
+        """In the column's unit, which is that of the first such cell if the heading has none."""
+        found = _WITH_UNIT.fullmatch(cell)
+        if not found or not is_common_unit(found[2]) or not bare_unit(found[2]):
+            return None
+        number = self._numbers.number(found[1])
+        self.column.unit = self.column.unit or found[2]
+        with suppress(UnitError):
+            if linear := conversion(found[2], self.column.unit):
+                factor, offset = linear
+                return number * factor + offset
+        return None
+
+    def _add_words(self, cells: Sequence[str], words: list[str]) -> None:
+        """They may name the series of a long table, of which there can be only so many."""
+        if not self._word_series:
+            self._word_series = SeriesBuilder(self._scratch)
+            for span in spans(self._rows):
+                self._word_series.append(np.full(span.stop - span.start, _NO_WORD, np.int16))
+        known = self._word_numbers
+        for word in words:
+            if len(known) <= MAX_COLUMNS:
+                known.setdefault(word.strip(), len(known))
+        numbers = {word: known.get(word.strip(), MAX_COLUMNS) for word in words}
+        found = map(numbers.get, cells, repeat(_NO_WORD))
+        self._word_series.append(np.fromiter(found, np.int16, len(cells)))

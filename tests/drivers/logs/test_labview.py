@@ -1,0 +1,71 @@
+"""Times for each segment and channel, in LVM and TDMS."""
+
+import numpy as np
+import pytest
+from nptdms import ChannelObject, TdmsWriter
+
+from softsense import read_log
+
+START = "LabVIEW Measurement,\nSeparator,Comma\n***End_of_Header***"
+
+
+def segment(rows, samples="2,2", time="12:00:00,12:00:00", x0="0,0", step="1,1", names="T,V"):
+    return (
+        f"\n\nSamples,{samples}\nDate,2024/03/02,2024/03/02,2024/03/02\nTime,{time}\nX0,{x0}\n"
+        f"Delta_X,{step}\n***End_of_Header***\nX_Value,{names} / {rows}"
+    )
+
+
+FIRST, SECOND = ",1,5 / ,2,6", ",3,7 / ,4,8"
+BOTH = {"T": [1, 2, 3, 4], "V": [5, 6, 7, 8]}
+FILES = {
+    "segments by their stamps": (
+        segment(FIRST) + segment(SECOND, time="12:00:07.5,12:00:07.5"),
+        {"@": [0, 1, 7.5, 8.5], **BOTH},
+    ),
+    "segments with the same header": (
+        segment(FIRST) + segment(SECOND),
+        {"@": [0, 1, 2, 3], **BOTH},
+    ),
+    "X starts anew in each segment": (
+        segment("0,1,5 / 1,2,6") + segment("0,3,7 / 1,4,8", time="12:01:00,12:01:00"),
+        {"@": [0, 1, 60, 61], **BOTH},
+    ),
+    "a channel starts later": (
+        segment(FIRST, x0="0,1"),
+        {"@": [0, 1, 2], "T": [1, 2, None], "V": [None, 5, 6]},
+    ),
+    "the skew of one scan": (
+        segment(FIRST, time="12:00:00,12:00:00.002"),
+        {"@": [0, 1], "T": [1, 2], "V": [5, 6]},
+    ),
+    "two rates in many chunks": (
+        segment(",1,5 / ,2, / ,3,6 / ,4,", samples="2,1", step="1,2"),
+        {"@": [0, 1, 2, 3], "T": [1, 2, 3, 4], "V": [5, None, 6, None]},
+    ),
+    "two rates and one X": (
+        segment("0,1,5 / 1,2,6 / 2,3,", samples="3,2", step="1,2"),
+        {"@": [0, 1, 2], "T": [1, 2, 3], "V": [5, None, 6]},
+    ),
+    "an X for each channel": (
+        segment("0,1,0,5 / 1,2,2,6", step="1,,2", names="T,X_Value,V"),
+        {"@": [0, 1, 2], "T": [1, 2, None], "V": [5, None, 6]},
+    ),
+}
+
+
+@pytest.mark.parametrize(("segments", "expected"), FILES.values(), ids=FILES)
+def test_each_reading_of_an_lvm_file_is_at_its_own_time(read_text, table_of, segments, expected):
+    assert table_of(read_text(START + segments)) == expected
+
+
+def test_tdms_channels_at_two_rates_keep_them(tmp_path, table_of):
+    with TdmsWriter(tmp_path / "log.tdms") as writer:
+        fast = ChannelObject("run", "T", np.arange(4.0), {"wf_increment": 0.1})
+        slow = ChannelObject("run", "V", np.array([5.0, 6]), {"wf_increment": 0.3})
+        writer.write_segment([fast, slow])
+    assert table_of(read_log(tmp_path / "log.tdms")) == {
+        "@": [0, 0.1, 0.2, 0.3],
+        "T": [0, 1, 2, 3],
+        "V": [5, None, None, 6],
+    }
