@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from plant_configs.schema.errors import InputError, quoted
 _SAMPLE = 2000  # rows over which two clocks are compared
 _NEARLY_AS_GOOD = 0.9  # of the best candidate's share of rows that advance
 _DRIFT = 0.05  # by which two clocks of one run may differ, beside their resolution
+_EARLIEST_EPOCH = 1e9  # a number beyond it counts from 1970, and its size tells its unit
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -160,23 +161,33 @@ def _is_calendar(column: Column) -> bool:
 
 
 def _hints(table: Table, sure: list[_Candidate], options: LogOptions) -> list[_Candidate]:
-    """Columns that may be clocks, have a unit, never fall, and keep pace with any sure one."""
-    used = [id(column) for candidate in sure for column in candidate.columns]
-    others = {fold_name(column.name) + "time" for column in table.columns}  # a sample's own time
-    references = (c.sample(options) for c in sure if c.moves[0])
-    found = []
-    for column in table.columns:
-        is_free = column.text is None and id(column) not in used and not column.fault
-        if is_free and hints_at_time(column.name, column.unit):
-            hint = _Candidate(table, [column])
-            forward, back = hint.moves
-            rises = column.values[-1] > column.values[0] and forward > len(table.lines) / 4
-            if rises and not back and not (sure and fold_name(column.name) in others):
-                found.append(hint)
-    reference = next(references, None) if found else None
-    if reference is None:
-        return [h for h in found if stated_unit(h.columns[0]) or h.columns[0].values[0] > 1e9]
-    return [hint for hint in found if _unit_by_pace(hint, reference, options)]
+    """Columns that may be clocks, and run like one: in pace with a sure one, or in a known unit."""
+    used = {id(column) for candidate in sure for column in candidate.columns}
+    drawn_times = {f"{fold_name(column.name)}time" for column in table.columns} if sure else set()
+    hints = [
+        _Candidate(table, [column])
+        for column in table.columns
+        if column.text is None and not column.fault and id(column) not in used
+        if hints_at_time(column.name, column.unit) and fold_name(column.name) not in drawn_times
+    ]
+    hints = [hint for hint in hints if _runs_forward(hint, may_restart=not sure)]
+    references = (candidate.sample(options) for candidate in sure if candidate.moves[0])
+    reference = next(references, None) if hints else None
+    if reference is not None:
+        return [hint for hint in hints if _unit_by_pace(hint, reference, options)]
+    columns = (hint.columns[0] for hint in hints)
+    has_unit = [stated_unit(column) or column.values[0] > _EARLIEST_EPOCH for column in columns]
+    return list(compress(hints, has_unit))
+
+
+def _runs_forward(hint: _Candidate, may_restart: bool) -> bool:
+    column = hint.columns[0]
+    rises = sum(np.count_nonzero(step > 0) for step in steps(column.values))
+    forward, back = hint.moves
+    is_named_by_unit = seconds_in(column.name) is not None
+    keeps_moving = forward > (0 if is_named_by_unit else len(column.values) / 4)
+    restarts_seldom = may_restart and back < forward / 4
+    return bool(rises == forward and keeps_moving and (not back or restarts_seldom))
 
 
 def _unit_by_pace(candidate: _Candidate, reference: Array, options: LogOptions) -> str | None:

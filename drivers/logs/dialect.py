@@ -22,7 +22,7 @@ _LONGEST_QUOTATION = 10_000  # characters after a line's end; beyond that it is 
 _ESCAPED = re.compile("[\udc80-\udcff]")  # a byte that the encoding does not have
 # Between spaces, a quoted name, a date with its time and a name with its unit stay whole.
 _SPACED = re.compile(
-    r'"([^"]*)"|(\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+(?: ?\([^()]*\)| ?\[[^\[\]]*\])|\S+)'
+    r'"([^"]*)"(?!\S)|(\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+(?: ?\([^()]*\)| ?\[[^\[\]]*\])|\S+)'
 )
 
 
@@ -80,18 +80,20 @@ def find_delimiter(lines: list[str], stated: str | None) -> str:
         return hint[1] or hint[2]
     sample = data_sample(lines)
 
-    def share_of_values(delimiter: str) -> float:
+    def values_found(delimiter: str) -> tuple[int, float]:
+        """How many cells are values, and which share of all."""
         rows = [split(line, delimiter) for line in sample]
         rows = [row for row in rows if len(row) > 1]
         cells = [cell for row in rows for cell in row if cell]
+        values = sum(map(is_value, cells))
         splits_most_lines = len(rows) > len(sample) / 2
-        return sum(map(is_value, cells)) / len(cells) if cells and splits_most_lines else 0
+        return (values, values / len(cells)) if values and splits_most_lines else (0, 0)
 
     # Commas and spaces also occur inside cells, so they come last and must earn it.
     for delimiter in ("\t", ";", "|"):
-        if share_of_values(delimiter) > 0:
+        if any(values_found(delimiter)):
             return delimiter
-    return max((",", " "), key=share_of_values)
+    return max((",", " "), key=values_found)
 
 
 def data_sample(lines: list[str]) -> list[str]:

@@ -114,11 +114,13 @@ def _add_times(table: Table, segments: list[_Segment]) -> None:
     Nor does it serve if it starts anew in each segment.
     """
     x_column, *channels = table.columns
+    if x_column.text or x_column.fault:
+        return
+    has_x = not is_empty(x_column.values)
     timed = [
         c.heading for c in channels if any(c.heading in segment.timings for segment in segments)
     ]
     has_own_x_columns = any(column.heading.startswith("X_Value") for column in channels)
-    has_x = not is_empty(x_column.values)
     rates = {(timing.step, str(timing.samples)) for timing in segments[0].timings.values()}
     has_two_rates = len({step for step, _ in rates}) > 1 and len({n for _, n in rates}) > 1
     x_starts = {x_column.values[s.first_row] for s in segments if s.first_row < len(table.lines)}

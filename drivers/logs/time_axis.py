@@ -200,13 +200,18 @@ def _without_timeless_rows(log: Log, ticks: Series, options: LogOptions) -> Seri
 
 
 def _past_midnights(clock: Series) -> Iterator[Array]:
-    """Times of day in microseconds, counted on from the first day."""
-    previous, days_before = clock[0], 0
+    """Times of day in microseconds, counted on from the first day.
+
+    The next series of a long table may go back over a midnight that the last one passed.
+    """
+    previous, day = clock[0], 0
     for block in blocks(clock):
-        passes_midnight = np.diff(block, prepend=previous) < -_MIDNIGHT_JUMP * MICROSECONDS
-        days = days_before + np.cumsum(passes_midnight)
+        step = np.diff(block, prepend=previous)
+        days = np.full(len(block), day)
+        for row in np.flatnonzero(abs(step) > _MIDNIGHT_JUMP * MICROSECONDS):
+            days[row:] = day = max(0, day + (1 if step[row] < 0 else -1))
         yield block + days * DAY * MICROSECONDS
-        previous, days_before = block[-1], days[-1]
+        previous = block[-1]
 
 
 def _numeric_unit(log: Log, column: Column, options: LogOptions) -> float:
@@ -232,9 +237,9 @@ def _numeric_unit(log: Log, column: Column, options: LogOptions) -> float:
 
 
 def _median_step(ticks: Series) -> float:
-    """Between the rows that have a time; 0 if only one has."""
+    """Between the rows that have a new time; 0 if only one has."""
     known = collected((block[np.isfinite(block)] for block in blocks(ticks)), ticks)
-    return median(lambda: steps(known)) or 0.0
+    return median(lambda: (abs(step[step != 0]) for step in steps(known))) or 0.0
 
 
 def _note_irregularities(log: Log) -> None:

@@ -238,6 +238,7 @@ TANKS = "time,tank,h / " + lines("{k},1,{a} / {k},2,{b}")
 RUNS = "time,T / " + " / ".join(f"{k % 5},{k}.5" for k in range(10))
 ASKED = [
     ("time,T / 01/02/24 9:00,1 / 01/02/24 9:01,2 / 02/02/24 9:00,3", "--dates dmy or --dates mdy"),
+    ("time,T / 45364.5,1 / 45364.5,2 / 45364.5,2 / 45364.51,3", "--unit time=d"),
     (TANKS, "--series 'tank' if .* --series none"),
     ("time,T,Q / 0,20,0 / 1,21", "line 3: has 2 fields.*--skip-bad-rows"),
     (f"time,T / {D} 12:00,1 / {D} 12:01,2 / garbled,3", "line 4: .*--skip-bad-rows"),
