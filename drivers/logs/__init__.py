@@ -1,6 +1,13 @@
-"""Logs as people save them. `reader.read_log` is the way in.
+"""Logs as people save them. `reader.read_log` is the way in, and a log goes through these stages.
 
-A format (`delimited`, `labview_lvm`, `excel`, `tdms`) gives a table of columns. `time_axis` finds
-its time column, which `time_stamps` parses, and `binding` matches the rest to a plant. All of
-them go through a column in blocks, so it may be in memory or in a scratch file (`series`).
+1. A format gives a table of columns. `delimited` (with `dialect`, `captures` and `labview_lvm`) and
+   `excel` go by rows of cells: `sections` finds the tables, `header` their headings, and
+   `table_builder` fills the columns. `tdms`, `matlab`, `parquet` and `data_frames` go by `arrays`.
+2. `time_axis` gives it seconds: `channel_clocks` merges times that each channel has for itself,
+   `clocks` chooses the clock, `time_stamps` parses it, `long_tables` makes a column of each series,
+   and `direction` sees that time runs forwards.
+3. `fault_codes` empties what is no reading.
+4. `binding` matches columns to a plant, and `units` converts them.
+
+They go through a column in blocks, so it may be in memory or in a scratch file (`series`).
 """

@@ -10,15 +10,17 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from drivers.logs.cells import is_number, is_text, is_time_stamp, is_value
-from drivers.logs.dialect import NAMES, Block, data_sample, find_delimiter, split
+from drivers.logs.cells import NumberFormat, is_number, is_text, is_time_stamp, is_value
+from drivers.logs.dialect import NAMES, Block, data_sample, find_delimiter, lost_digits, split
 from drivers.logs.header import COMMENT, HEAD, Header, Row, find_header, has_values, is_data
 from drivers.logs.log import MAX_COLUMNS, Table
 from drivers.logs.sections import Reading, Sections
+from drivers.logs.series import BLOCK_ROWS
 from drivers.logs.table_builder import TEXT_LINES, TableBuilder
 from drivers.logs.unit_names import is_common_unit
 
 _LONGEST = 2000  # characters in a line of labelled readings
+_LAST_LINES = 100  # of the head; if none has a label, the rest need not be looked at
 _STAMPED = re.compile(
     r"\[? *(?P<stamp>[^\[\],;\t]{0,30}?\d:\d\d:\d\d(?:[.,:]\d{1,9})?(?: ?[AP]M)?"
     r"(?:Z|[-+]\d\d:?\d\d)?(?: \d{4}(?=\]))?|(?<=[\[ ])\d{1,9}\.\d{1,9}(?=\]))"
@@ -53,7 +55,7 @@ def is_capture(head: list[str], delimiter: str, reading: Reading) -> bool:
         return False
     bodies = [_without_stamp(line)[1] for line in sample]
     own_delimiter = find_delimiter(bodies, reading.options.delimiter)
-    return _lost(bodies, own_delimiter) + len(sample) / 4 < _lost(sample, delimiter)
+    return lost_digits(bodies, own_delimiter) + len(sample) / 2 < lost_digits(sample, delimiter)
 
 
 def read_capture(
@@ -64,7 +66,8 @@ def read_capture(
         table = _read_labelled(head, blocks, labels, reading)
     else:
         table = _read_stamped(head, blocks, reading)
-    _number_as_in_line(table, [split(line, delimiter) for line in data_sample(head)])
+    for line in data_sample(head)[-1:]:
+        _number_as_in_line(table, split(line, delimiter))
     table.understood["format"] = "capture"
     return table
 
@@ -77,12 +80,6 @@ def _stamp_at_start(line: str) -> re.Match[str] | None:
 def _without_stamp(line: str) -> tuple[str, str]:
     found = _stamp_at_start(line)
     return (found["stamp"], line[found.end() :]) if found else ("", line)
-
-
-def _lost(lines: list[str], delimiter: str) -> int:
-    """The cells that hold a digit, and are no value."""
-    cells = (cell for line in lines for cell in split(line, delimiter))
-    return sum(is_text(cell) and any(map(str.isdecimal, cell)) for cell in cells)
 
 
 def _read_stamped(head: list[str], blocks: Iterable[Block], reading: Reading) -> Table:
@@ -116,6 +113,8 @@ def _read_stamped(head: list[str], blocks: Iterable[Block], reading: Reading) ->
 
 def _labels(head: list[str], delimiter: str, reading: Reading) -> list[str]:
     """Those that come more than once, if lines of such labels are the most that have a number."""
+    if not any(_readings(_without_stamp(line)[1], True) for line in head[-_LAST_LINES:]):
+        return []
     bodies = [_without_stamp(line)[1] for line in head if not COMMENT.match(line)]
     numbered = [body for body in bodies if re.search(r"\d", body)]
     decimal_commas = _has_decimal_commas(head)
@@ -229,14 +228,16 @@ def _rounds(
         yield first_line, stamp, found
 
 
-def _number_as_in_line(table: Table, plain_rows: list[list[str]]) -> None:
+def _number_as_in_line(table: Table, fields: list[str]) -> None:
     """Where each reading is a field of its own, `--map` counts all fields, labels and marks too."""
-    places = {tuple(j for j, cell in enumerate(row, 1) if is_number(cell)) for row in plain_rows}
+    numbers = {place: field for place, field in enumerate(fields, 1) if is_number(field)}
     columns = [column for column in table.columns if column.text is None and not column.words]
-    for numbers in places:
-        if len(numbers) == len(columns):
-            for column, number in zip(columns, numbers, strict=True):
-                column.field_number = number
-                if column.heading.isdecimal() and column.name == column.heading:
-                    column.heading = column.name = str(number)
-            return
+    values = NumberFormat(str(table.understood["decimal"])).read_plain(list(numbers.values()))
+    if values is None or len(values) != len(columns):
+        return
+    pairs = zip(values, columns, strict=True)
+    if all(value in column.values[:BLOCK_ROWS] for value, column in pairs):
+        for column, place in zip(columns, numbers, strict=True):
+            column.field_number = place
+            if column.heading.isdecimal() and column.name == column.heading:
+                column.heading = column.name = str(place)

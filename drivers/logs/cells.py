@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -29,12 +29,13 @@ _NUMBER = re.compile(
     r"([eE][-+]?\d+)?",
     re.ASCII,
 )
+_HAS_DIGITS = re.compile(r"[^eE\d]*\d")  # before any exponent
 _DIGIT = re.compile(r"\d")
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # decimals, or thousands?
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) and re.match(r"[^eE]*\d", cell))
+    return bool(_NUMBER.fullmatch(cell) and _HAS_DIGITS.match(cell))
 
 
 def is_time_stamp(cell: str) -> bool:
@@ -46,7 +47,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or is_time_stamp(cell)
+    return is_number(cell) or bool(_DIGIT.search(cell) and stamp_parts(cell))
 
 
 def is_text(cell: str) -> bool:
@@ -68,36 +69,18 @@ class NumberFormat:
         marks = {_decimal_mark(cell) for cell in numbers} - {None}
         return cls(marks.pop() if len(marks) == 1 else None)
 
-    def read(
-        self, cells: Sequence[str], otherwise: Callable[[str], float | None]
-    ) -> tuple[Array, dict[str, str]]:
-        """The numbers, with NaN for a bad cell; and those cells, with their causes.
-
-        `otherwise` may make a number of a cell that is not one.
-        """
-        with suppress(ValueError):
-            return self._read_plain(cells), {}
-        numbers: dict[str, float] = {}
-        faults: dict[str, str] = {}
-        for cell in dict.fromkeys(cells):
-            try:
-                rescued = otherwise(cell.strip()) if not is_number(cell.strip()) else None
-                numbers[cell] = self.number(cell.strip()) if rescued is None else rescued
-            except ValueError as error:
-                numbers[cell], faults[cell] = math.nan, str(error)
-        return np.fromiter(map(numbers.__getitem__, cells), float, len(cells)), faults
-
-    def _read_plain(self, cells: Sequence[str]) -> Array:
-        """The quick way. Raises ValueError unless each cell is empty or a bare number."""
+    def read_plain(self, cells: Sequence[str]) -> Array | None:
+        """The quick way, if each cell is empty or a bare number."""
         plain = cells
         if self.mark == ",":
             joined = "\0".join(cells)
-            if "." in joined:
-                raise ValueError
+            if "." in joined or joined.count("\0") >= len(cells):
+                return None
             plain = joined.replace(",", ".").split("\0")
-        if "" in plain:
-            plain = [cell or "nan" for cell in plain]
-        return np.fromiter(map(float, plain), float, len(cells))
+        for attempt in (plain, (cell or "nan" for cell in plain)):
+            with suppress(ValueError):
+                return np.fromiter(map(float, attempt), float, len(cells))
+        return None
 
     def number(self, cell: str) -> float:
         """Raises ValueError, with the cause and the flag."""

@@ -3,7 +3,8 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress, pairwise
+from itertools import compress
+from operator import ne
 
 import numpy as np
 
@@ -42,11 +43,12 @@ class _Candidate:
             rises = sum(np.count_nonzero(step > 0) for step in steps(self.columns[0].values))
             falls = sum(np.count_nonzero(step < 0) for step in steps(self.columns[0].values))
             return int(max(rises, falls)), int(min(rises, falls))
-        finest = self.columns[-1].text or self.columns[-1].values
-        pairs = (
-            p for rows in spans(len(finest)) for p in pairwise(finest[rows.start : rows.stop + 1])
-        )
-        return sum(bool(a != b and b != "") for a, b in pairs), 0
+        finest, changes = self.columns[-1].text or self.columns[-1].values, 0
+        for rows in spans(len(finest)):
+            cells = list(finest[rows.start : rows.stop + 1])
+            entries = [cell for cell in cells if cell != ""] if "" in cells else cells
+            changes += sum(map(ne, entries, entries[1:]))
+        return int(changes), 0
 
     def sample(self, options: LogOptions) -> Array | None:
         """Its first rows in seconds, or in its own unit if it states none."""

@@ -1,13 +1,14 @@
 """From the cells of one column, a block at a time, to its numbers, time stamps or words."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import repeat
+from itertools import count
 
 import numpy as np
 
-from drivers.logs.cells import NumberFormat, is_missing, is_time_stamp
+from drivers.logs.cells import NumberFormat, is_missing, is_number, is_time_stamp
 from drivers.logs.headings import bare_unit, names_time, split_heading
 from drivers.logs.log import MAX_COLUMNS, Array, Column
 from drivers.logs.series import Scratch, SeriesBuilder, spans
@@ -58,18 +59,11 @@ class ColumnBuilder:
             self._series.append(list(map(str.strip, cells)))
             self._rows += len(cells)
             return
-        values, faults = self._numbers.read(cells, self._number_with_unit)
-        if not faults:
+        values = self._numbers.read_plain(cells)
+        if values is None:
+            self._add_mixed(lines, cells)
+        else:
             self.add_numbers(values)
-            return
-        located = zip(lines, map(faults.get, cells), strict=True)
-        causes = [(line, cause) for line, cause in located if cause]
-        self.first_fault = self.first_fault or causes[0]
-        if any("--decimal" in cause for cause in faults.values()):
-            self.ambiguity = self.ambiguity or next(c for c in causes if "--decimal" in c[1])
-        self._add_words(cells, list(faults))
-        self._series.append(values)
-        self._rows += len(cells)
 
     def finish(self, may_skip_text: bool = False) -> Column:
         column = self.column
@@ -98,7 +92,7 @@ class ColumnBuilder:
     def _number_with_unit(self, cell: str) -> float | None:
         """In the column's unit, which is that of the first such cell if the heading has none."""
         found = _WITH_UNIT.fullmatch(cell)
-        if not found or not is_common_unit(found[2]) or not bare_unit(found[2]):
+        if not found or is_number(cell) or not is_common_unit(found[2]) or not bare_unit(found[2]):
             return None
         number = self._numbers.number(found[1])
         self.column.unit = self.column.unit or found[2]
@@ -108,16 +102,34 @@ class ColumnBuilder:
                 return number * factor + offset
         return None
 
-    def _add_words(self, cells: Sequence[str], words: list[str]) -> None:
-        """They may name the series of a long table, of which there can be only so many."""
-        if not self._word_series:
+    def _add_mixed(self, lines: Sequence[int], cells: Sequence[str]) -> None:
+        """Each distinct cell is read once. One that is no number is NaN, and kept as a word."""
+        places: defaultdict[str, int] = defaultdict(count().__next__)
+        rows = np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+        values, words = np.full(len(places), np.nan), np.full(len(places), _NO_WORD, np.int16)
+        for place, cell in enumerate(map(str.strip, places)):
+            try:
+                with_unit = self._number_with_unit(cell)
+                values[place] = self._numbers.number(cell) if with_unit is None else with_unit
+            except ValueError as error:
+                words[place] = self._word_number(cell)
+                is_ambiguous = "--decimal" in str(error)
+                if not self.first_fault or (is_ambiguous and not self.ambiguity):
+                    fault = lines[int(np.argmax(rows == place))], str(error)
+                    self.first_fault = self.first_fault or fault
+                    self.ambiguity = fault if is_ambiguous else None
+        if self.first_fault and not self._word_series:
             self._word_series = SeriesBuilder(self._scratch)
             for span in spans(self._rows):
                 self._word_series.append(np.full(span.stop - span.start, _NO_WORD, np.int16))
+        if self._word_series:
+            self._word_series.append(words[rows])
+        self._series.append(values[rows])
+        self._rows += len(cells)
+
+    def _word_number(self, word: str) -> int:
+        """Words may name the series of a long table, of which there can be only so many."""
         known = self._word_numbers
-        for word in words:
-            if len(known) <= MAX_COLUMNS:
-                known.setdefault(word.strip(), len(known))
-        numbers = {word: known.get(word.strip(), MAX_COLUMNS) for word in words}
-        found = map(numbers.get, cells, repeat(_NO_WORD))
-        self._word_series.append(np.fromiter(found, np.int16, len(cells)))
+        if len(known) <= MAX_COLUMNS:
+            known.setdefault(word, len(known))
+        return known.get(word, MAX_COLUMNS)

@@ -1,7 +1,8 @@
 """Text logs: any separator, encoding and line end; terminal captures; and LabVIEW's .lvm."""
 
+import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, repeat
 from typing import BinaryIO
 
@@ -10,7 +11,7 @@ import numpy as np
 from drivers.logs import captures
 from drivers.logs.cells import is_value
 from drivers.logs.dialect import NAMES, Block, Lines, find_delimiter, split_lines
-from drivers.logs.header import HEAD, Row, is_data
+from drivers.logs.header import COMMENT, HEAD, Row, is_data
 from drivers.logs.labview_lvm import read_lvm
 from drivers.logs.log import Array, LogOptions, Table
 from drivers.logs.sections import Reading, Sections
@@ -21,6 +22,7 @@ from plant_configs.schema.text_encoding import marked_encoding
 
 _LOOKED_AT = 4 * HEAD  # lines by which the kind of file is told
 _LOOKED_AT_SIZE = 2**21  # characters, if the lines are long
+_FIRST_BLOCK = HEAD + 100  # lines; it goes the slow way, and mostly settles the header
 _EDGE = 2  # rows at a block's end that go the slow way, so that a table's last rows are known
 
 
@@ -53,7 +55,7 @@ def read_delimited(
 
 
 def _head_and_blocks(blocks: Iterator[list[str]]) -> tuple[list[str], Iterator[Block]]:
-    """The first lines; and all lines, of which those first ones are a block by themselves."""
+    """The first lines; and all lines, in blocks of which the first is short."""
     start: list[str] = []
     for lines in blocks:
         start += lines
@@ -62,7 +64,7 @@ def _head_and_blocks(blocks: Iterator[list[str]]) -> tuple[list[str], Iterator[B
 
     def numbered() -> Iterator[Block]:
         first = 1
-        for lines in chain([start[:_LOOKED_AT], start[_LOOKED_AT:]], blocks):
+        for lines in chain([start[:_FIRST_BLOCK], start[_FIRST_BLOCK:]], blocks):
             yield first, lines
             first += len(lines)
 
@@ -106,19 +108,31 @@ def _numbers(lines: list[str], delimiter: str, width: int) -> Array | None:
     return numbers if numbers.shape == (len(lines), width) else None
 
 
-def _regular_columns(lines: list[str], delimiter: str, width: int) -> list[list[str]] | None:
-    """For a block in which every line is a full row that begins with a number."""
-    counts = set(map(str.count, lines, repeat(delimiter)))
-    if delimiter == " " or len(counts) != 1:
+def _regular_columns(lines: list[str], delimiter: str, width: int) -> list[Sequence[str]] | None:
+    """For a block in which every line is a full row, with its first value in the same column."""
+    text = delimiter.join(lines)
+    if delimiter == " " or not text:
         return None
-    count, text = counts.pop() + 1, delimiter.join(lines)
-    if count < width or '"' in text:
+    columns: list[Sequence[str]]
+    if '"' in text:
+        try:
+            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+            columns = list(zip(*rows, strict=True))
+        except (csv.Error, ValueError):
+            return None
+    else:
+        counts = set(map(str.count, lines, repeat(delimiter)))
+        if len(counts) != 1:
+            return None
+        cells, count = text.split(delimiter), counts.pop() + 1
+        columns = [cells[j::count] for j in range(count)]
+    if len(columns) < width or len(columns[0]) != len(lines) or any(map(any, columns[width:])):
         return None
-    cells = text.split(delimiter)
-    columns = [cells[j::count] for j in range(count)]
-    begin_with_numbers = {cell[:1] for cell in columns[0]} <= set("0123456789-+")
-    has_extra_cells = any(map(any, columns[width:]))
-    return columns[:width] if begin_with_numbers and not has_extra_cells else None
+    with_value = next((column for column in columns if is_value(column[0].strip())), [""])
+    are_all_data = {cell[:1] for cell in with_value} <= set("0123456789-+")
+    if with_value is not columns[0]:
+        are_all_data &= not any(map(COMMENT.match, set(columns[0])))
+    return columns[:width] if are_all_data else None
 
 
 def _spaced_headings(rows: list[Row], lines: list[str], first: int) -> Iterator[Row]:

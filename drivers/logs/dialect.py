@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from drivers.logs.cells import is_value
-from drivers.logs.header import COMMENT, HEAD, Row
+from drivers.logs.cells import is_text
+from drivers.logs.header import COMMENT, HEAD, Row, has_values
 from plant_configs.schema.errors import InputError, quoted
 from plant_configs.schema.text_encoding import plain_line_ends
 
@@ -22,7 +22,8 @@ _LONGEST_QUOTATION = 10_000  # characters after a line's end; beyond that it is 
 _ESCAPED = re.compile("[\udc80-\udcff]")  # a byte that the encoding does not have
 # Between spaces, a quoted name, a date with its time and a name with its unit stay whole.
 _SPACED = re.compile(
-    r'"([^"]*)"(?!\S)|(\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+(?: ?\([^()]*\)| ?\[[^\[\]]*\])|\S+)'
+    r'"([^"]*)"(?!\S)'
+    r"|(\d+[-./]\d+[-./]\d+ \d+:\S+(?: [AP]M)?|\S+(?: ?\([^()]*\)| ?\[[^\[\]]*\])|\S+)"
 )
 
 
@@ -80,20 +81,21 @@ def find_delimiter(lines: list[str], stated: str | None) -> str:
         return hint[1] or hint[2]
     sample = data_sample(lines)
 
-    def values_found(delimiter: str) -> tuple[int, float]:
-        """How many cells are values, and which share of all."""
-        rows = [split(line, delimiter) for line in sample]
-        rows = [row for row in rows if len(row) > 1]
-        cells = [cell for row in rows for cell in row if cell]
-        values = sum(map(is_value, cells))
-        splits_most_lines = len(rows) > len(sample) / 2
-        return (values, values / len(cells)) if values and splits_most_lines else (0, 0)
+    def finds_values(delimiter: str) -> bool:
+        rows = [row for row in (split(line, delimiter) for line in sample) if len(row) > 1]
+        return len(rows) > len(sample) / 2 and any(map(has_values, rows))
 
     # Commas and spaces also occur inside cells, so they come last and must earn it.
-    for delimiter in ("\t", ";", "|"):
-        if any(values_found(delimiter)):
-            return delimiter
-    return max((",", " "), key=values_found)
+    for delimiter in filter(finds_values, "\t;|"):
+        return delimiter
+    others = filter(finds_values, ", ")
+    return min(others, key=lambda delimiter: lost_digits(sample, delimiter), default=",")
+
+
+def lost_digits(lines: list[str], delimiter: str) -> int:
+    """Those that the delimiter leaves in cells of text."""
+    cells = (cell for line in lines for cell in split(line, delimiter))
+    return sum(sum(map(str.isdecimal, cell)) for cell in cells if is_text(cell))
 
 
 def data_sample(lines: list[str]) -> list[str]:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,6 +64,15 @@ class Column:
     """Its place in the line, where labels and marks stand in fields of their own."""
     zero: float | None = field(default=None, repr=False)
     """For a clock in seconds that a format has dated: its zero, as seconds since 1970."""
+
+    def cells(self) -> Any:
+        """Its numbers; or if it has stamps or words, all of its cells as objects."""
+        if self.text is not None:
+            return [text or None for text in self.text[:]]
+        if self.word_numbers is None or not self.fault:
+            return self.values[:]
+        numbers = self.word_numbers[:]
+        return np.where(numbers >= 0, np.array(self.words, object)[numbers], self.values[:])
 
     def is_called(self, name: str, exactly: bool) -> bool:
         if exactly:
@@ -148,6 +157,39 @@ class Log(Table):
                 "or give the seconds between rows with --period"
             )
         return self.time
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with the index `time`, in seconds or UTC, and the other columns by name.
+
+        A name that is there twice gives way to the heading. `attrs["units"]` has the units.
+        """
+        names = [column.name for column in self.columns]
+        clock = str(self.understood.get("time", "")).split(" + ")
+        columns, units = {}, {}
+        for number, column in enumerate(self.columns, 1):
+            if column.heading in clock:
+                continue
+            name = column.name if names.count(column.name) == 1 else column.heading
+            name = f"{name} {number}" if name in columns else name
+            columns[name], units[name] = column.cells(), column.unit
+        time: Any = None if self.time is None else self.start + self.time[:]
+        if self.dated:
+            time = np.round(time * 1e6).astype("datetime64[us]")
+        return data_frame(time, columns, units)
+
+
+def data_frame(time: Any, columns: Mapping[str, Any], units: Mapping[str, str]) -> Any:
+    """pandas is the user's to install, and loads only here."""
+    try:
+        import pandas
+    except ImportError:
+        raise InputError("to_pandas needs pandas; run pip install pandas") from None
+    index = None if time is None else pandas.Index(time, name="time")
+    if isinstance(index, pandas.DatetimeIndex):
+        index = index.tz_localize("UTC")
+    frame = pandas.DataFrame(dict(columns), index=index)
+    frame.attrs["units"] = {name: unit for name, unit in units.items() if unit}
+    return frame
 
 
 def choose_sheet(

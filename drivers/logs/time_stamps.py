@@ -4,6 +4,7 @@ import math
 import re
 from contextlib import suppress
 from datetime import UTC, date, datetime
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ _USUAL_ISO_FORM = re.compile(r"0000-00-00[T ]00:00:00(\.0{1,6})?Z?")
 _FIRST_IN = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _NEARLY_A_YEAR = 300 * DAY * MICROSECONDS  # a step that comes of taking the day for the year
 
-_Dates = dict[tuple[str, str, str], int]
+_Dates = dict[tuple[str, ...], int]
 """The three numbers of each date that occurs, and the first row that has it."""
 
 
@@ -106,17 +107,13 @@ def _split_off_dates(
     for rows in spans(len(texts)):
         clock, date_row = [], []
         for row, text in enumerate(texts[rows], rows.start):
-            parts = stamp_parts(text)
-            microseconds = _since_midnight(parts) if parts else math.nan
+            found = stamp_parts(text)
+            parts: tuple[Any, ...] = found.groups() if found else (None,)
+            microseconds = _since_midnight(parts) if found else math.nan
             clock.append(microseconds)
             if text and math.isnan(microseconds):
                 first_bad_row, bad_rows = first_bad_row if bad_rows else row, bad_rows + 1
-            if parts and parts["first"]:
-                date_row.append(
-                    dates.setdefault((parts["first"], parts["middle"], parts["last"]), row)
-                )
-            else:
-                date_row.append(-1)
+            date_row.append(dates.setdefault(parts[:3], row) if parts[0] else -1)
         clocks.append(np.array(clock, float))
         date_rows.append(np.array(date_row))
     if bad_rows and not options.skip_bad_rows:
@@ -141,7 +138,7 @@ def _valid_orders(
         days = []
         for numbers, row in dates.items():
             try:
-                days.append(_days_since_1970(*numbers, order))
+                days.append(_days_since_1970(numbers, order))
             except ValueError:
                 failed_rows.append(row)
                 break
@@ -168,50 +165,49 @@ def _with_dates(clocks: Series, date_rows: Series, dates: _Dates, days: list[int
 
 
 def _likeliest_orders(candidates: dict[str, Series]) -> list[str]:
-    """Those under which the log jumps least often, by a year and then by any gap."""
+    """Those under which the log jumps least often by a year; and of those, by any gap."""
 
-    def jumps(stamps: Series) -> tuple[int, int]:
+    def years(stamps: Series) -> int:
+        return sum(int(np.count_nonzero(abs(step) > _NEARLY_A_YEAR)) for step in steps(stamps))
+
+    def gaps(stamps: Series) -> int:
         usual = median(lambda: (abs(step[abs(step) > 0]) for step in steps(stamps))) or 0
-        years = sum(np.count_nonzero(abs(step) > _NEARLY_A_YEAR) for step in steps(stamps))
-        gaps = sum(np.count_nonzero(abs(step) > GAP * usual) for step in steps(stamps))
-        return int(years), int(gaps)
+        return sum(int(np.count_nonzero(abs(step) > GAP * usual)) for step in steps(stamps))
 
-    if len(candidates) == 1:
-        return list(candidates)
-    counts = {order: jumps(stamps) for order, stamps in candidates.items()}
-    return [order for order, count in counts.items() if count == min(counts.values())]
+    orders = list(candidates)
+    for jumps in (years, gaps):
+        if len(orders) > 1:
+            counts = {order: jumps(candidates[order]) for order in orders}
+            orders = [order for order in orders if counts[order] == min(counts.values())]
+    return orders
 
 
-def _since_midnight(parts: re.Match[str]) -> float:
-    """Microseconds in UTC, or NaN if there is no such time."""
-    hour = int(parts["hour"] or 0)
-    minute = int(parts["minute"] or 0)
-    second = int(parts["second"] or 0)
-    is_stopwatch = parts["decimals"] and not parts["second"]  # 12:34.5
+def _since_midnight(parts: tuple[Any, ...]) -> float:
+    """From the groups of TIME_STAMP: microseconds in UTC, or NaN if there is no such time."""
+    has_date, _, _, hours, minutes, seconds, decimals, am_pm, zone, sign, zone_h, zone_min = parts
+    hour, minute, second = int(hours or 0), int(minutes or 0), int(seconds or 0)
+    is_stopwatch = decimals and not seconds  # 12:34.5
     if is_stopwatch:
         hour, minute, second = 0, hour, minute
     # A leap second is number 60, and with no date the hours may run on past a day.
-    if (minute > 59 and not is_stopwatch) or second > 60 or (parts["first"] and hour > 24):
+    if (minute > 59 and not is_stopwatch) or second > 60 or (has_date and hour > 24):
         return math.nan
-    if parts["am_pm"]:
+    if am_pm:
         if not 1 <= hour <= 12:
             return math.nan
-        is_afternoon = parts["am_pm"][0] in "Pp"
+        is_afternoon = am_pm[0] in "Pp"
         hour = hour % 12 + (12 if is_afternoon else 0)
-    seconds = hour * 3600 + minute * 60 + second - _zone_offset(parts)
-    fraction = float(f"0.{parts['decimals'] or 0}")
-    return seconds * MICROSECONDS + round(fraction * MICROSECONDS)
+    whole = hour * 3600 + minute * 60 + second
+    if sign:
+        whole -= int(f"{sign}1") * (int(zone_h) * 3600 + int(zone_min or 0) * 60)
+    elif zone:
+        whole -= ZONES.get(zone, 0) * 3600
+    fraction = round(float(f"0.{decimals}") * MICROSECONDS) if decimals else 0
+    return whole * MICROSECONDS + fraction
 
 
-def _zone_offset(parts: re.Match[str]) -> int:
-    """Seconds ahead of UTC."""
-    if not parts["zone_sign"]:
-        return ZONES.get(parts["zone"], 0) * 3600
-    offset = int(parts["zone_hours"]) * 3600 + int(parts["zone_minutes"] or 0) * 60
-    return -offset if parts["zone_sign"] == "-" else offset
-
-
-def _days_since_1970(first: str, middle: str, last: str, order: str) -> int:
+def _days_since_1970(numbers: tuple[str, ...], order: str) -> int:
+    first, middle, last = numbers
     may_begin_with_year = first.isdecimal() and middle.isdecimal() and len(last) <= 2
     if (first.isdecimal() and len(first) == 4) or (order == "ymd" and may_begin_with_year):
         year, month, day = first, middle, last

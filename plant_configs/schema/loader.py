@@ -23,7 +23,7 @@ from plant_configs.schema.overrides import (
 )
 from plant_configs.schema.tables import FORMAT, Plant
 from plant_configs.schema.text_encoding import decode, read_bytes
-from plant_configs.schema.toml_limits import check_limits, parse_toml
+from plant_configs.schema.toml_limits import check_limits, odd_space, parse_toml
 from plant_configs.schema.validation_messages import explain
 
 MAX_BYTES = 2**20
@@ -65,10 +65,13 @@ def read_plants(sources: Sequence[str], overrides: Overrides, *, drivers: Driver
 
 def _parse(source: str | os.PathLike[str]) -> dict[str, Any]:
     place = os.fspath(source)
+    text = read_plant_text(source)
     try:
-        return parse_toml(read_plant_text(source), place)
+        return parse_toml(text, place)
     except tomllib.TOMLDecodeError as error:
-        cure = "use decimal points, straight quotes, plain spaces, and / in Windows paths"
+        if cause := odd_space(text):
+            raise InputError(f"{place}: not valid TOML: {cause}") from None
+        cure = "use decimal points, straight quotes, and / in Windows paths"
         raise InputError(f"{place}: not valid TOML: {error}; {cure}") from None
     except InputError:
         raise

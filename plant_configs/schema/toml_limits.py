@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from typing import Any
 
 from plant_configs.schema.errors import InputError, KeyProblem
@@ -19,6 +20,20 @@ _STRING_OR_COMMENT = re.compile(
     re.DOTALL,
 )
 _TOO_MANY_DOTS = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_NESTING}}}")
+
+
+def odd_space(text: str) -> str:
+    """Names the first invisible character outside strings and comments, as pasting brings them."""
+    bare = _STRING_OR_COMMENT.sub(lambda found: re.sub(r"[^\n]", "_", found[0]), text)
+    for found in re.finditer(r"[^\x00-\x7f]", bare):
+        if unicodedata.category(found[0]) in ("Zs", "Cf"):  # spaces, and marks of no width
+            lines = bare[: found.end()].split("\n")
+            name = unicodedata.name(found[0]).lower()
+            return (
+                f"line {len(lines)}, column {len(lines[-1])}: the character {name} (U+{ord(found[0]):04X}); "
+                "replace it with a plain space or delete it"
+            )
+    return ""
 
 
 def parse_toml(text: str, place: str) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from estimators.comparison import Standing
 from plant_configs.schema.errors import InputError
 from softsense.reports.colours import BLUE, ORANGE
+from softsense.reports.fonts import save_figure
 
 _MAX_RMSE_PANELS, _PANELS_ACROSS = 6, 3
 
@@ -38,7 +39,7 @@ def plot_comparison(rows: Sequence[Standing], runs: int, path: str | os.PathLike
         axes.invert_yaxis()
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     try:
-        figure.savefig(path, dpi=110)
+        save_figure(figure, path, dpi=110)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from softsense.reports.findings import Findings, Result, findings
+from softsense.reports.fonts import save_figure
 from softsense.reports.replay_plots import estimates_figure, innovations_figure
 from softsense.reports.terminal import cell
 from softsense.reports.verdicts import verdict
@@ -68,6 +69,6 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def _image(figure: Figure, description: str) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=130)
+    save_figure(figure, picture, format="png", dpi=130)
     data = base64.b64encode(picture.getvalue()).decode()
     return f'<img alt="{description}" src="data:image/png;base64,{data}">\n'

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from drivers.logs.binding import check_names, converted, no_values, quantity
+from drivers.logs.data_frames import DataFrame
 from drivers.logs.log import Column, Log, LogOptions, Table
 from drivers.logs.reader import understood
 from drivers.logs.series import Series, collected, spans
@@ -20,8 +21,8 @@ from softsense.workflows.files import StrPath
 from softsense.workflows.logs import read_log
 
 MAX_LOGS = 100
-LogSource = StrPath | Log | Mapping[str, ArrayLike]
-"""A file, a log that has been read, or columns by name."""
+LogSource = StrPath | Log | Mapping[str, ArrayLike] | DataFrame
+"""A file, a log that has been read, columns by name, or a pandas DataFrame."""
 
 
 @dataclass(frozen=True)

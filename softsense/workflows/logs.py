@@ -1,10 +1,12 @@
 """The one way to a log for every command: files that people save, and our own journals."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from drivers.logs import reader
+from drivers.logs.data_frames import DataFrame, is_data_frame, read_data_frame
 from drivers.logs.log import MAX_ROWS, Column, Log, LogOptions
 from plant_configs.schema.errors import InputError
 from service.api.export import csv_chunks
@@ -15,8 +17,12 @@ from service.journal.replay import sample_table
 from softsense.workflows.files import StrPath, check_target, write_text
 
 
-def read_log(path: StrPath, options: LogOptions | None = None) -> Log:
-    """Read delimited text, .xlsx, .lvm, TDMS or a journal. Raises InputError."""
+def read_log(path: StrPath | DataFrame, options: LogOptions | None = None) -> Log:
+    """Read text, Excel, LabVIEW, MAT, Parquet, a journal or a DataFrame. Raises InputError."""
+    if is_data_frame(path):
+        return reader.understood(read_data_frame(path), options or LogOptions())
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected a log's path or a DataFrame, not {type(path).__name__}")
     if not is_journal(Path(path)):
         return reader.read_log(path, options or LogOptions())
     with opened_journal(path) as journal:

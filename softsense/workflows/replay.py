@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from drivers.logs.log import LogOptions
+from drivers.logs.log import LogOptions, data_frame
 from estimators.arrays import Array
 from estimators.calibration.hidden_sensors import with_hidden_outputs
 from estimators.calibration.scores import Innovations, Score, innovations, score
@@ -87,6 +87,17 @@ class Replay:
         for name in self.plant.published:
             columns |= {name: self.value(name), f"{name}_sd": self.sd(name)}
         return columns
+
+    def to_pandas(self) -> Any:
+        """`columns` as a DataFrame, with `time` as its index and the units in `attrs["units"]`."""
+        columns = self.columns()
+        time = columns.pop("time")
+        units = {
+            column: self.plant.unit_of(name)
+            for name in self.plant.published
+            for column in (name, f"{name}_sd")
+        }
+        return data_frame(time, columns, units)
 
     def write(self, path: StrPath) -> None:
         write_csv(path, self.columns())

@@ -68,6 +68,15 @@ def test_limits_are_stated(tmp_path, text, message):
     assert message in refusal(tmp_path, text)
 
 
+@pytest.mark.parametrize(
+    ("character", "name"),
+    [("\u00a0", "no-break space"), ("\u200b", "zero width space"), ("\u3000", "ideographic space")],
+)
+def test_an_invisible_character_is_named_as_the_cause(tmp_path, character, name):
+    text = f'# a{character}b\ntitle = "a{character}b"\nperiod{character}= 1\n'
+    assert f"line 3, column 7: the character {name} (U+" in refusal(tmp_path, text)
+
+
 @pytest.mark.parametrize("quote", ['"', "'", '"""\\"\n', "'''\n"])
 def test_dots_in_text_and_comments_are_no_keys(tmp_path, quote):
     dots = "a." * 40

@@ -1,3 +1,5 @@
+import pytest
+
 from softsense import fit, replay, report, simulate, tune
 from tests.plants import plant
 
@@ -20,3 +22,10 @@ def test_a_report_stands_alone_and_shows_text_as_text(tmp_path, browser):
         assert phrase in browser.text("body")
         drawn = "return [...document.images].map(i => i.naturalWidth > 0 && i.src.slice(0, 5))"
         assert browser.execute_script(drawn) == ["data:"] * 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_chinese_text_brings_no_warnings(tmp_path):
+    rig = plant(overrides={"title": "水箱", "states.x.unit": "厘米", "simulation.inputs.u": 1})
+    report(replay(rig, simulate(rig, 100, 0)), tmp_path / "report.html")
+    assert "水箱" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -49,6 +49,7 @@ def small_blocks():
         patch.setattr(series, "_SPOOLED", 1)
         patch.setattr(dialect, "_BLOCK", 400)
         patch.setattr(delimited, "_LOOKED_AT", 10)
+        patch.setattr(delimited, "_FIRST_BLOCK", 10)
         patch.setattr(sections, "HEAD", 5)
         yield
 
