@@ -20,6 +20,7 @@ _BLOCK = 2**20  # characters read at a time
 _SAMPLE_LINES, _SAMPLE_WIDTH = 50, 10_000  # enough to tell the delimiter, and quickly
 _LONGEST_QUOTATION = 10_000  # characters after a line's end; beyond that it is taken as unclosed
 _ESCAPED = re.compile("[\udc80-\udcff]")  # a byte that the encoding does not have
+_WITH_UNIT = re.compile(r"-?[\d.]+ ?[^\d\s.,]+")
 # Between spaces, a quoted name, a date with its time and a name with its unit stay whole.
 _SPACED = re.compile(
     r'"([^"]*)"(?!\S)'
@@ -86,8 +87,9 @@ def find_delimiter(lines: list[str], stated: str | None) -> str:
         return len(rows) > len(sample) / 2 and any(map(has_values, rows))
 
     # Commas and spaces also occur inside cells, so they come last and must earn it.
-    for delimiter in filter(finds_values, "\t;|"):
-        return delimiter
+    for delimiter in "\t;|":
+        if finds_values(delimiter):
+            return delimiter
     others = filter(finds_values, ", ")
     return min(others, key=lambda delimiter: lost_digits(sample, delimiter), default=",")
 
@@ -95,7 +97,8 @@ def find_delimiter(lines: list[str], stated: str | None) -> str:
 def lost_digits(lines: list[str], delimiter: str) -> int:
     """Those that the delimiter leaves in cells of text."""
     cells = (cell for line in lines for cell in split(line, delimiter))
-    return sum(sum(map(str.isdecimal, cell)) for cell in cells if is_text(cell))
+    texts = (cell for cell in cells if is_text(cell) and not _WITH_UNIT.fullmatch(cell))
+    return sum(sum(map(str.isdecimal, text)) for text in texts)
 
 
 def data_sample(lines: list[str]) -> list[str]:

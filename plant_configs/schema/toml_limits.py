@@ -29,10 +29,9 @@ def odd_space(text: str) -> str:
         if unicodedata.category(found[0]) in ("Zs", "Cf"):  # spaces, and marks of no width
             lines = bare[: found.end()].split("\n")
             name = unicodedata.name(found[0]).lower()
-            return (
-                f"line {len(lines)}, column {len(lines[-1])}: the character {name} (U+{ord(found[0]):04X}); "
-                "replace it with a plain space or delete it"
-            )
+            place = f"line {len(lines)}, column {len(lines[-1])}"
+            code = f"U+{ord(found[0]):04X}"
+            return f"{place}: the character {name} ({code}); put a plain space there, or delete it"
     return ""
 
 
