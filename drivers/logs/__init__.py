@@ -6,7 +6,7 @@
 2. `time_axis` gives it seconds: `channel_clocks` merges times that each channel has for itself,
    `clocks` chooses the clock, `time_stamps` parses it, `long_tables` makes a column of each series,
    and `direction` sees that time runs forwards.
-3. `fault_codes` empties what is no reading.
+3. `unit_columns` gives readings the unit beside them, and `fault_codes` empties what is none.
 4. `binding` matches columns to a plant, and `units` converts them.
 
 They go through a column in blocks, so it may be in memory or in a scratch file (`series`).

@@ -30,10 +30,11 @@ _NUMBER = r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|null|true|false
 _GAP = r"[\s,;|{}\"]*"
 _UNIT = re.compile(r" ?([^\s\d,;|:=}\"][^\s,;|:=}\"]{0,9})(?=$|[\s,;|}])(?!\s*[:=])")
 _NAMED = re.compile(
-    rf"{_GAP}(?P<label>[^\W\d][^:=,;|\"\t]{{0,40}}?)\"? ?[:=]\s*"
+    rf"{_GAP}(?P<label>(?:[^\W\d]|@)[^:=,;|\"\t]{{0,40}}?)\"? ?[:=]\s*"
     rf"(?:\"(?P<quoted>[^\"]{{0,40}})\"|(?P<values>{_NUMBER}(?:[\s,;]+{_NUMBER})*)(?![\d.:])"
-    r"|(?P<word>[^\W\d]\w*))"
+    r"|(?P<word>[^\W\d]\w*+(?! ?[:=])|(?=\w+ ?[:=])))"
 )
+_UNLABELLED = re.compile(rf"[\s,;|/]*(?P<label>)(?P<values>{_NUMBER})(?![\d.:])")
 _JOINED = re.compile(
     rf"{_GAP}(?P<label>[^\W\d]\w{{0,30}}(?=[ \t][-+.\d])"
     r"|[^\W\d]{1,30}(?: [^\W\d]{1,30})?)[ \t]?"
@@ -146,18 +147,21 @@ def _readings(line: str, decimal_commas: bool) -> Readings:
     """None unless the line holds nothing else."""
     if len(line) > _LONGEST:
         return []
-    readings, place = [], 0
+    readings, place, label = [], 0, ""
     if counter := _COUNTER.match(line):  # such as the board's clock
         readings, place = [("1", counter[1])], counter.end()
     end = len(line.rstrip(" \t,;|}"))
     form = _NAMED if re.search("[:=]", line) else _JOINED
     while place < end:
         found = form.match(line, place)
+        if not found and label and form is _NAMED:
+            found = _UNLABELLED.match(line, place)
         if not found:
             return []
-        label, place = found["label"].strip(), found.end()
+        label, place = found["label"].strip() or label, found.end()
         if not found["values"]:
-            readings.append((label, found["quoted"] or found["word"] or ""))
+            text = found["quoted"] or found["word"]
+            readings += [(label, text)] if text else []
             continue
         is_one = decimal_commas and re.fullmatch(r"[-+]?\d+,\d+", found["values"])
         values = [found["values"]] if is_one else re.split(r"[\s,;]+", found["values"])
@@ -168,7 +172,7 @@ def _readings(line: str, decimal_commas: bool) -> Readings:
         names = [f"{label} {k}" for k in range(1, len(values) + 1)] if values[1:] else [label]
         readings += zip(names, values, strict=True)
     uses: Counter[str] = Counter()
-    for k, (label, value) in enumerate(readings):  # `Temp: 21 C  Temp: 70 F`
+    for k, (label, value) in enumerate(readings):  # `Temp: 21 C 70 F`
         uses[label] += 1
         readings[k] = (label if uses[label] == 1 else f"{label} {uses[label]}", value)
     return readings

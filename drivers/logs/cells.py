@@ -23,7 +23,7 @@ _WORDS = {
     "off": 0.0,
 }
 _NUMBER = re.compile(
-    r"[-+\u2212]?"
+    r"([-+\u2212] {0,3})?"
     r"(\d{1,3}([.,' \u00a0\u202f\u2019]\d{3})+|\d*)"  # in groups of thousands, or not
     r"([.,]\d*)?"
     r"([eE][-+]?\d+)?",

@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from drivers.logs.alignment import on_one_clock
 from drivers.logs.headings import hints_at_time, names_time
-from drivers.logs.log import Column, LogOptions, Table
+from drivers.logs.log import Column, LogOptions, Table, fold_name
 from drivers.logs.series import BLOCK_ROWS, Series, blocks, collected, steps
 from drivers.logs.time_stamps import MICROSECONDS, epoch_unit, parse_time_stamps
 from drivers.logs.unit_names import seconds_in
@@ -18,7 +19,7 @@ _LONGEST_RUN = 1e8  # seconds; a first time beyond that is an epoch
 def merge_channel_clocks(table: Table, options: LogOptions) -> None:
     """Puts the channels on one clock. Changes nothing if they have one, or if theirs agree."""
     groups = _clocks_with_channels(table.columns)
-    if len(groups) < 2:
+    if not groups:
         return
     read = [_ticks(table, clock, options) for clock, *_ in groups]
     if any(np.any(step < 0) for ticks, _, _ in read for step in steps(ticks)):
@@ -38,20 +39,28 @@ def merge_channel_clocks(table: Table, options: LogOptions) -> None:
 
 
 def _clocks_with_channels(columns: list[Column]) -> list[list[Column]]:
-    """Each clock and the columns after it; none unless all clocks are headed alike."""
-    groups: list[list[Column]] = []
-    for column in columns:
-        name, unit = column.name, column.unit
-        if column.text or names_time(name, unit) or hints_at_time(name, unit):
-            groups.append([column])
-        elif groups:
-            groups[-1].append(column)
-        else:
-            return []
-    if any(len(group) == 1 or group[0].fault for group in groups):
+    """Each clock and the columns after it, if the clocks are headed alike or end in different rows.
+
+    `T2_time` beside a clock of the whole log is none: it says when a late result was drawn.
+    """
+    clocks = [c for c in columns if c.text or names_time(c.name) or hints_at_time(c.name, c.unit)]
+    places = [j for j, column in enumerate(columns) if any(column is c for c in clocks)]
+    groups = [columns[start:stop] for start, stop in pairwise([*places, len(columns)])]
+    if len(groups) < 2 or any(len(group) == 1 or group[0].fault for group in groups):
         return []
-    kinds = {(_own_words(clock, channel), clock.text is None) for clock, channel, *_ in groups}
-    return groups if len(kinds) == 1 else []
+    drawn_times = {f"{fold_name(column.name)}time" for column in columns}
+    are_drawn = [fold_name(clock.name) in drawn_times for clock in clocks]
+    are_alike = len({_own_words(clock, channel) for clock, channel, *_ in groups}) == 1
+    have_ended = [all(map(_ends_empty, group)) for group in groups]
+    are_of_one_kind = len({clock.text is None for clock in clocks}) == 1
+    if not are_of_one_kind or (any(are_drawn) and not are_drawn[0]):
+        return []
+    groups[0] += columns[: places[0]]  # such as the number of the scan
+    return groups if are_alike or (any(have_ended) and not all(have_ended)) else []
+
+
+def _ends_empty(column: Column) -> bool:
+    return not column.text[-1] if column.text else bool(np.isnan(column.values[-1]))
 
 
 def _own_words(clock: Column, channel: Column) -> str:

@@ -125,12 +125,12 @@ def _are_date_and_time_of_day(first: Column, second: Column) -> bool:
 
 
 def _with_fraction(table: Table, columns: list[Column]) -> list[Column]:
-    """Whole seconds may be followed by a column of `ms` or `nsecs` that stays below one."""
+    """Whole seconds may be followed by a column of `ms` or `sec` that stays below a second."""
     last = columns[-1]
     place = next(j for j, column in enumerate(table.columns) if column is last)
     for fraction in table.columns[place + 1 : place + 2]:
         unit = seconds_in(fraction.name)
-        if fraction.text is not None or not unit or unit >= 1:
+        if fraction.text is not None or not unit or unit > 1:
             continue
         whole = last.values[:_SAMPLE]
         is_whole = (whole == np.floor(whole)).all() and stated_unit(last) in (None, 1)
@@ -178,8 +178,12 @@ def _hints(table: Table, sure: list[_Candidate], options: LogOptions) -> list[_C
     if reference is not None:
         return [hint for hint in hints if _unit_by_pace(hint, reference, options)]
     columns = (hint.columns[0] for hint in hints)
-    has_unit = [stated_unit(column) or column.values[0] > _EARLIEST_EPOCH for column in columns]
-    return list(compress(hints, has_unit))
+    return list(compress(hints, map(_has_known_unit, columns)))
+
+
+def _has_known_unit(column: Column) -> bool:
+    is_plain_time = re.fullmatch(r"(?i)time( ?\d+| - .*)", column.name)  # in seconds, as `time` is
+    return bool(stated_unit(column) or is_plain_time or column.values[0] > _EARLIEST_EPOCH)
 
 
 def _runs_forward(hint: _Candidate, may_restart: bool) -> bool:
@@ -211,22 +215,22 @@ def _unit_by_pace(candidate: _Candidate, reference: Array, options: LogOptions) 
 def _checked_against_stamps(
     chosen: _Candidate, candidates: list[_Candidate], options: LogOptions
 ) -> list[Column]:
-    """Numbers with no unit get the one that a column of stamps shows them to have."""
+    """Numbers must keep pace with any stamps. If they have no unit, that shows it."""
     first, notes = chosen.columns[0], chosen.table.notes
     stamps = [c for c in candidates if c.has_stamps and c.columns[0] is not first]
-    has_unit = stated_unit(first) or "time" in options.unit
-    if chosen.has_stamps or has_unit or not stamps or chosen.moves[1]:
+    if chosen.has_stamps or "time" in options.unit or not stamps or chosen.moves[1]:
         return chosen.columns
     witness = max(stamps, key=lambda candidate: candidate.moves)
     reference = witness.sample(options) if witness.moves[0] > 1 else None
     if reference is None:
         return chosen.columns
     unit = _unit_by_pace(chosen, reference, options)
-    if unit is None and first.name == "t":  # a temperature, then
+    is_no_elapsed_time = first.name == "t" or first.values[0] > _EARLIEST_EPOCH
+    if unit is None and is_no_elapsed_time:  # but a temperature, or a date in a code of its own
         return witness.columns
     if unit is None:
         notes.append(
-            f"{quoted(first.heading)} is taken as seconds, but does not keep pace with "
+            f"{quoted(first.heading)} is taken as the clock, but does not keep pace with "
             f"{quoted(witness.heading)}; --map time= chooses the clock"
         )
     elif unit != "s":
@@ -240,7 +244,8 @@ def _unnamed_clock(table: Table) -> list[Column]:
         return len(column.values) > 1 and all((step > 0).all() for step in steps(column.values))
 
     first, *others = table.columns
-    if table.understood.get("header", True) or not rises(first):
+    has_readings = any(column.text is None and not column.fault for column in others)
+    if table.understood.get("header", True) or not has_readings or not rises(first):
         return []
     may_be_row_number = (
         others and rises(others[0]) and all((step == 1).all() for step in steps(first.values))

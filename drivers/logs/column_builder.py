@@ -26,7 +26,8 @@ class ColumnBuilder:
         self, heading: str, unit: str, numbers: NumberFormat, scratch: Scratch | None = None
     ) -> None:
         name, stated = split_heading(heading)
-        self.column = Column(heading, name, stated or unit)
+        prefers_own = stated and (is_common_unit(stated) or not is_common_unit(unit))
+        self.column = Column(heading, name, stated if prefers_own else unit)
         self.first_fault: tuple[int, str] | None = None
         """The line of the first cell that is no number, and why."""
         self.ambiguity: tuple[int, str] | None = None

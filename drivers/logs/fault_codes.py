@@ -21,9 +21,9 @@ _FEW_LEVELS = 3  # a column with no more values than these may be a setting
 _RARE = 0.2  # of the readings
 
 
-def drop_fault_codes(log: Log, clock: str = "") -> None:
+def drop_fault_codes(log: Log) -> None:
     for column in log.columns:
-        if column.text is None and column.heading not in clock.split(" + "):
+        if column.text is None and column.heading not in log.clock_headings():
             column.values = without_fault_codes(log, column, column.unit)
 
 

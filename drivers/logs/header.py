@@ -13,7 +13,9 @@ from plant_configs.schema.errors import InputError
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
+_STATISTICS = {"Smp", "Avg", "Min", "Max", "Tot", "Std"}  # how a logger took each column
 HEAD = 500  # rows looked at to find the header
+_HEADER_LINES = 6  # above the headings, that may still describe the columns
 # A spreadsheet's #DIV/0! is no comment, and PuTTY's banner is one.
 COMMENT = re.compile(r"(#(?!N/?[AV]|[A-Z/0]+[!?])|//|%|=~)+\s*")
 
@@ -64,11 +66,12 @@ def find_header(head: list[Row], source: str) -> Header:
     units: list[str] = []
     last_line, unused = heading_line, []
     for line, cells in above:
-        if line > heading_line and (as_units(cells) or not has_values(cells)):
-            unused += [line] if units or not as_units(cells) else []
-            units, last_line = units or as_units(cells), line
-        elif line > heading_line and _describes_columns(cells, numeric):
-            unused, last_line = [*unused, line], line
+        is_text_line = as_units(cells) or not has_values(cells)
+        if line > heading_line and (is_text_line or _describes_columns(cells, numeric)):
+            found = as_units(cells, if_any=line == heading_line + 1) if is_text_line else []
+            unused += [line] if units or not found else []
+            units, last_line = units or found, line
+    headings, units = _filled_from_above(heading_line, headings, units, above, numeric)
 
     lacks_one_heading = len(headings) == width - 1 and width - 1 in numeric
     if lacks_one_heading and _have_row_numbers(body, has_time_heading(headings[:1])):
@@ -117,31 +120,52 @@ def has_time_heading(cells: list[str]) -> bool:
     return any(names_time(*split_heading(cell)) for cell in cells)
 
 
-def as_units(cells: list[str]) -> list[str]:
-    """The row as units, if most of its cells are."""
+def as_units(cells: list[str], if_any: bool = False) -> list[str]:
+    """The row as units, if most of its cells are; or if any is."""
     units = [bare_unit(cell) for cell in cells]
     known, unknown = sum(map(bool, units)), units.count(None)
-    if known < max(unknown, 1):
+    if known < (1 if if_any else max(unknown, 1)) or set(cells) - {""} <= _STATISTICS:
         return []
     return [cell if unit is None else unit for unit, cell in zip(units, cells, strict=True)]
 
 
+def _filled_from_above(
+    heading_line: int, headings: list[str], units: list[str], above: list[Row], numeric: set[int]
+) -> tuple[list[str], list[str]]:
+    """Recorders put each channel's tag and unit above a header that names only the time."""
+    for line, cells in reversed(above):
+        if not heading_line - _HEADER_LINES <= line < heading_line or len(cells) != len(headings):
+            continue
+        if re.fullmatch(r"(?i)units?|einheit", cells[0]):
+            units = units or ["", *as_units(cells[1:], if_any=True)]
+        else:
+            pairs = enumerate(zip(headings, cells, strict=True))
+            headings = [
+                a or (b if j and j in numeric and is_text(b) else "") for j, (a, b) in pairs
+            ]
+    return headings, units
+
+
 def _best_headings(candidates: list[Row], above: list[Row], numeric: set[int], width: int) -> Row:
-    """Of a header of several lines, the one that fits, names the time and tells columns apart."""
+    """Of a header of several lines, the one that fits, names the time and tells columns apart.
+
+    Of equals, the last.
+    """
     filled = {line for line, cells in above if not has_values(cells) or as_units(cells)}
     top = candidates[-1][0]
     while top - 1 in filled:
         top -= 1
 
-    def evidence(row: Row) -> tuple[bool, bool, int, int]:
+    def evidence(row: Row) -> tuple[bool, ...]:
         line, cells = row
         fits = len(cells) > max(numeric) - 1 and not any(cells[width:])
         distinct = {cell for j, cell in enumerate(cells) if j in numeric and cell}
         tells_apart = len(distinct) >= len(numeric) - 1
         is_last = line == candidates[-1][0]
-        return fits or is_last, has_time_heading(cells), tells_apart, line
+        has_few_units = sum(bool(len(cell) > 1 and bare_unit(cell)) for cell in cells) < 2
+        return fits or is_last, has_time_heading(cells), tells_apart, has_few_units
 
-    return max((row for row in candidates if row[0] >= top), key=evidence)
+    return max((row for row in reversed(candidates) if row[0] >= top), key=evidence)
 
 
 def _words(cells: list[str], numeric: set[int]) -> int:

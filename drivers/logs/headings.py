@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 from drivers.logs.log import fold_name
+from drivers.logs.stamp_forms import ZONES
 from drivers.logs.unit_names import canonical, is_common_unit, seconds_in
 
 _LONGEST = 300  # characters; a longer heading is a name and nothing else
@@ -16,7 +17,7 @@ _HEAT = re.compile(r"(?i)[tq]\d*|temp.*")  # after these, `rad` is a radiator an
 _SERIAL_NUMBERS = re.compile(r"S/N|\w: ")
 _LABEL = re.compile(r"(?i)(?:LBL|label): ?([^,]+)")
 _TIME = re.compile(
-    r"(elapsed|unix|epoch|date|run|rel(ative)?)?time(stamp)?|elapsed|epoch|unix|date|xvalue|tout"
+    r"(elapsed|unix|epoch|date[&/]?|run|rel(ative)?)?time(stamp)?|elapsed|epoch|unix|date|xvalue|tout"
     r"|zeit|temps|tiempo|tempo|tijd|tid|czas|时间|時間|время"
 )
 _TIME_WORD = re.compile(r"time(?!r|out)|zeit|elapsed|duration|^x_value|^t\d+$|^ts$")
@@ -32,6 +33,8 @@ def split_heading(heading: str) -> tuple[str, str]:
             return (text[: found.start()].rstrip(" _/,") + text[found.end() :]), _inside(found)
     if not brackets or brackets[-1].end() < len(text):
         return _split_at_end(heading)
+    if re.fullmatch(r"[\d,]+", _inside(brackets[-1])):  # an index, as in `Temp(1)`
+        return heading, ""
     before, remark = text[: brackets[-1].start()].rstrip(" _/"), _inside(brackets[-1])
     name, unit = split_heading(before)
     if _SERIAL_NUMBERS.search(remark):
@@ -88,6 +91,7 @@ def zone_in(heading: str) -> int:
     """Seconds ahead of UTC, as in `Date Time, GMT-05:00`."""
     found = _ZONE.search(heading)
     if not found:
-        return 0
+        named = re.search(rf"\b({'|'.join(ZONES)})\b", heading)
+        return ZONES[named[0]] * 3600 if named else 0
     offset = int(found[2]) * 3600 + int(found[3] or 0) * 60
     return offset if found[1] == "+" else -offset

@@ -158,16 +158,18 @@ class Log(Table):
             )
         return self.time
 
+    def clock_headings(self) -> list[str]:
+        return str(self.understood.get("time", "")).split(" + ")
+
     def to_pandas(self) -> Any:
         """A DataFrame with the index `time`, in seconds or UTC, and the other columns by name.
 
         A name that is there twice gives way to the heading. `attrs["units"]` has the units.
         """
         names = [column.name for column in self.columns]
-        clock = str(self.understood.get("time", "")).split(" + ")
         columns, units = {}, {}
         for number, column in enumerate(self.columns, 1):
-            if column.heading in clock:
+            if column.heading in self.clock_headings():
                 continue
             name = column.name if names.count(column.name) == 1 else column.heading
             name = f"{name} {number}" if name in columns else name

@@ -15,6 +15,7 @@ from drivers.logs.parquet import read_parquet
 from drivers.logs.series import Scratch
 from drivers.logs.tdms import read_tdms
 from drivers.logs.time_axis import add_time
+from drivers.logs.unit_columns import apply_unit_columns
 from plant_configs.schema.errors import InputError
 
 _FORMATS = {
@@ -58,6 +59,7 @@ def read_log(
 def understood(table: Table, options: LogOptions) -> Log:
     """The stages after a format has given its columns."""
     log = add_time(table, options)
+    apply_unit_columns(log)
     if not options.keep_fault_codes:
-        drop_fault_codes(log, clock=str(log.understood.get("time", "")))
+        drop_fault_codes(log)
     return log

@@ -43,6 +43,8 @@ class TableBuilder:
         self._lines = SeriesBuilder(scratch)
         self.rows = 0
         self._skipped: dict[str, int] = {}
+        self._cut_row: tuple[int, InputError] | None = None
+        """A short row's line, and the error if it was not the last, as a stopped logger leaves."""
         self.continue_under(header)
 
     def continue_under(self, header: Header) -> None:
@@ -114,6 +116,8 @@ class TableBuilder:
         return Table(self._source, columns, self._lines.finish(), understood, header.notes + notes)
 
     def _add_lines(self, lines: NDArray[np.int64]) -> None:
+        if self._cut_row and lines[-1] > self._cut_row[0]:
+            raise self._cut_row[1]
         self.rows += len(lines)
         if self.rows > MAX_ROWS:
             raise InputError(f"{self._source}: more than the limit of {MAX_ROWS} rows; split it")
@@ -136,9 +140,12 @@ class TableBuilder:
         elif self._options.skip_bad_rows:
             skipped = "rows with the wrong number of fields are skipped"
         else:
-            raise InputError(
+            error = InputError(
                 f"{self._source}: line {line}: has {len(cells)} fields, not {self.width}; "
                 "correct it, or pass --skip-bad-rows"
             )
+            if self._cut_row or len(cells) > self.width:
+                raise self._cut_row[1] if self._cut_row else error
+            self._cut_row, skipped = (line, error), "the last row is cut short and skipped"
         self.skip(line, skipped)
         return False

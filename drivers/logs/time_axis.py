@@ -16,6 +16,7 @@ from drivers.logs.log import Array, Column, Log, LogOptions, Table, uniform_time
 from drivers.logs.long_tables import may_be_long, spread_series
 from drivers.logs.median import median
 from drivers.logs.series import (
+    BLOCK_ROWS,
     Block,
     Series,
     Texts,
@@ -46,7 +47,7 @@ def add_time(table: Table, options: LogOptions) -> Log:
         log = _spread_by_any_clock(table, options)
         log.time = uniform_times(log.lines, options.period)
         return log
-    if "time" not in options.map:
+    if not any(name == "time" or name.endswith("_time") for name in options.map):
         merge_channel_clocks(table, options)
     log = _timed_and_spread(table, options)
     if log.time is not None:
@@ -130,6 +131,9 @@ def _elapsed(log: Log, columns: list[Column], options: LogOptions) -> Series:
     if first.text is None:
         ticks = log.numbers(first)
         log.time_unit = unit = _numeric_unit(log, first, options)
+        if unit == 1 and not (first.unit or "time" in options.unit) and _is_packed_clock(ticks):
+            log.notes.append(f"{quoted(first.heading)} is read as hhmmss; see --unit time=")
+            ticks = collected(map(_unpacked, blocks(ticks)), ticks)
     else:
         ticks, log.dated = _stamps(log, columns, options)
         unit = 1 / MICROSECONDS
@@ -150,6 +154,22 @@ def _elapsed(log: Log, columns: list[Column], options: LogOptions) -> Series:
     seconds = (block / round(1 / unit) if unit < 1 else block * unit for block in elapsed)
     time: Series = collected(seconds, ticks)
     return time
+
+
+def _is_packed_clock(ticks: Series) -> bool:
+    """As 115959, 120000: numbers that jump at each minute, and are even once they are unpacked."""
+    sample = ticks[:BLOCK_ROWS]
+    if len(sample) < 4 or not ((sample >= 10_000) & (sample < 240_000)).all():
+        return False
+    are_valid = (sample % 100 < 60).all() and (sample % 10_000 < 6000).all()
+    packed, unpacked = np.diff(sample), np.diff(_unpacked(sample))
+    is_even = 0 < unpacked.max() <= 1.5 * np.median(unpacked)
+    differ_at_minutes_alone = 0 < np.mean(packed != unpacked) < 0.5
+    return bool(are_valid and is_even and differ_at_minutes_alone)
+
+
+def _unpacked(hhmmss: Array) -> Array:
+    return hhmmss // 10_000 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100
 
 
 def _stamps(log: Log, columns: list[Column], options: LogOptions) -> tuple[Series, bool]:

@@ -107,7 +107,7 @@ def is_temperature(unit: str) -> bool:
 
 def _factors(text: str) -> list[tuple[str, float]] | None:
     """All that follows a slash divides, as in `W/m2 K`."""
-    is_nested = re.search(r"/.*\([^)]*/|\)\^?-?\d|/[^(]*\*", text)
+    is_nested = re.search(r"[^\s/(]\(|/.*\([^)]*/|\)\^?-?\d|/[^(]*\*", text)
     if is_nested:
         return None
     factors = []

@@ -56,6 +56,27 @@ HEADERS = {
         "time,T,Q / 0,20.5,0 / 1,21,40 / [Events] / No,What / 1,lid / time,T,Q / 2,21.5,40",
         RUN,
     ),
+    "few units that are known": (
+        f"time,T,Q / TS,°C,arb / ,Min,Max / {ROWS}",
+        {"@": RUN["@"], "T [°C]": RUN["T"], "Q [arb]": RUN["Q"]},
+    ),
+    "indices in brackets": (
+        f"time,T(1),T(2) / s,F,F / {ROWS}",
+        {"@": RUN["@"], "T(1) [F]": RUN["T"], "T(2) [F]": RUN["Q"]},
+    ),
+    "tags and units above": (
+        "Tag,,T,Q / Unit,,°C,% / Date,Time,, / " + lines("{D},12:00:0{k},+ {T},{Q}"),
+        IN_DEGREES,
+    ),
+    "a serial number in the first row": (
+        "time,T(°C),Q(%),Serial / 0,20.5,0,7 / 1,21,40 / 2,21.5,40",
+        IN_DEGREES | {"Serial": [7, None, None]},
+    ),
+    "a last row cut short": (f"time,T,Q / {ROWS} / 3,2", RUN),
+    "a meter changes its range": (
+        "time,U,Unit / 0,500,mV / 1,1.5,V / 2,2,V",
+        {"@": [0, 1, 2], "U [mV]": [500, 1500, 2000]},
+    ),
     "spare headings": (f"time,T,Q,P,Comment / {ROWS}", RUN),
     "units in the cells": ("time,T,Q / " + lines("{D} 12:00:0{k},{T} °C,{Q}%"), IN_DEGREES),
     "prefixes in the cells": (
@@ -93,6 +114,26 @@ CLOCKS = {
         None,
     ),
     "minutes and seconds": ("Time (mm:ss),T,Q / " + lines("00:0{k},{T},{Q}"), RUN),
+    "milliseconds that look like hhmmss": (
+        "time,T / 11003,1 / 11503,2 / 12003,3 / 12503,4",
+        {"@": [0, 500, 1000, 1500], "T": [1, 2, 3, 4]},
+    ),
+    "hhmmss": (
+        "Time,T / 115940,1 / 115950,2 / 120000,3 / 120010,4",
+        {"@": [0, 10, 20, 30], "T": [1, 2, 3, 4]},
+    ),
+    "a date in a code of its own": (
+        "Stamp,Time_ms,T,Q / " + lines("{D} 12:0{k}:00,45353500{k}00,{T},{Q}"),
+        RUN | {"@": [0, 60, 120], "Time [ms]": [45353500000 + 100 * k for k in range(3)]},
+    ),
+    "clocks that end apart": (
+        "fast time (s),T,slow time (s),Q / 0,20.5,0,0 / 1,21,2,40 / 2,21.5,,",
+        RUN | {"Q": [0, None, 40]},
+    ),
+    "the time of a lab sample is no clock": (
+        "time,T,Q_time,Q / 0,20.5,, / 1,21,, / 2,21.5,0.5,40",
+        RUN | {"Q_time": [None, None, 0.5], "Q": [None, None, 40]},
+    ),
     "a duration": ("Elapsed,T,Q / " + lines("1h 0m {k}s,{T},{Q}"), RUN),
     "days and a time": ("Elapsed,T,Q / " + lines("1 days 00:00:0{k},{T},{Q}"), RUN),
     "a clock for each channel": (
@@ -184,6 +225,11 @@ CAPTURES = {
     "the plotter's labels": (lines("12:00:0{k} -> T:{T},Q:{Q}"), RUN),
     "labels with units": (lines("[12:00:0{k}] T = {T} °C  Q = {Q}%"), IN_DEGREES),
     "a label to a line": ("Booting 3 sensors / " + lines("T: {T} / Q: {Q} / OK"), None),
+    "two units to a label": (
+        lines("T: {T}°C 70°F  Q: {Q}%"),
+        {"T [°C]": RUN["T"], "T 2 [°F]": [70] * 3, "Q [%]": RUN["Q"]},
+    ),
+    "one rising column is no clock": (lines("{T}"), {"1": RUN["T"]}),
     "labels joined": (lines("T{T} Q{Q}"), None),
     "the board's clock": (lines("ms={k}000 T={T} Q={Q}"), RUN),
     "JSON": (lines('{{"time": "{D}T12:00:0{k}Z", "T": {T}, "Q": {Q}, "mode": "run"}}'), RUN),
@@ -220,6 +266,7 @@ def test_each_shape_gives_its_table_with_no_flag(read_text, table_of, content, e
         ("time", "2024-03-02 13:01:02 CET"),
         ("time", "2024-03-02 12:01:02:000"),
         ("Time (UTC+5:30)", "2024-03-02 17:31:02"),
+        ("Date-Time (EST)", "2024-03-02 07:01:02"),
         ("Time GMT-05:00", "2024-03-02T12:01:02Z"),
     ],
 )
@@ -240,7 +287,7 @@ ASKED = [
     ("time,T / 01/02/24 9:00,1 / 01/02/24 9:01,2 / 02/02/24 9:00,3", "--dates dmy or --dates mdy"),
     ("time,T / 45364.5,1 / 45364.5,2 / 45364.5,2 / 45364.51,3", "--unit time=d"),
     (TANKS, "--series 'tank' if .* --series none"),
-    ("time,T,Q / 0,20,0 / 1,21", "line 3: has 2 fields.*--skip-bad-rows"),
+    ("time,T,Q / 0,20,0 / 1,21 / 2,22,0", "line 3: has 2 fields.*--skip-bad-rows"),
     (f"time,T / {D} 12:00,1 / {D} 12:01,2 / garbled,3", "line 4: .*--skip-bad-rows"),
 ]
 

@@ -1,0 +1,47 @@
+"""A column headed `Unit` beside one of readings, as meters write it, perhaps changing its range."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from drivers.logs.log import Column, Log
+from drivers.logs.series import collected, spans
+from drivers.logs.unit_names import is_common_unit
+from drivers.logs.units import UnitError, conversion
+from plant_configs.schema.errors import quoted
+
+_HEADING = re.compile(r"(?i)(^|[^a-z])(units?|einheit)\d*$")
+
+
+def apply_unit_columns(log: Log) -> None:
+    """To the readings before it; or after it, if those before are the time."""
+    clock = log.clock_headings()
+    for place, units in enumerate(log.columns):
+        if not _HEADING.search(units.name) or not any(map(is_common_unit, units.words)):
+            continue
+        neighbours = log.columns[max(place - 1, 0) : place + 2]
+        readings = [c for c in neighbours if not (c.text or c.words or c.heading in clock)]
+        if readings and not readings[0].unit:
+            _apply(units, readings[0])
+
+
+def _apply(units: Column, readings: Column) -> None:
+    """All come to be in the first row's unit."""
+    readings.unit = first = units.words[0]
+    if len(units.words) == 1 or units.word_numbers is None:
+        return
+    conversions = []
+    for unit in units.words:
+        linear = None
+        with suppress(UnitError):
+            linear = conversion(unit, first)
+        if linear is None:
+            change = f"its unit changes from {quoted(first)} to {quoted(unit)}"
+            readings.fault = f"column {quoted(readings.heading)}: {change}; split the file there"
+            return
+        conversions.append(linear)
+    factors, offsets = np.transpose([*conversions, (1, 0)])  # the last is for a row with none, -1
+    values, which = readings.values, units.word_numbers
+    scaled = (values[r] * factors[which[r]] + offsets[which[r]] for r in spans(len(values)))
+    readings.values = collected(scaled, values)
