@@ -24,6 +24,7 @@ from service.loop.safe_values.owed_in_old_journals import import_from_journals
 from service.loop.safe_values.owed_records import OwedRecords
 from service.settings import Settings
 from service.supervisor import Supervisor
+from service.windows_endings import before_windows_ends_us
 
 MAX_RIGS = 200  # each has a thread and an open journal in the one loop process
 
@@ -60,6 +61,7 @@ class Service:
                 cleanup.callback(self._writer.stop)
             # Last in, first out: the loop stops first, so that safe values wait for nothing.
             web = cleanup.enter_context(ExitStack())
+            cleanup.enter_context(before_windows_ends_us(self._supervisor.stop))
             self._supervisor.start()
             cleanup.callback(self._supervisor.stop)
             app = build_app(self._supervisor, self._writer, Access(settings, self.token))

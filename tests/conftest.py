@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,9 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of many processes com
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+if sys.platform != "win32":
+    collect_ignore = ["service/test_windows_endings.py"]
 
 
 def pytest_addoption(parser):
@@ -45,6 +49,8 @@ def pytest_runtest_makereport(item):
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("posix") and sys.platform == "win32":
+        pytest.skip("needs POSIX")
     for mark in item.iter_markers("needs"):
         for program in mark.args:
             if not shutil.which(program):

@@ -1,7 +1,6 @@
 """A heater on a hand-made device that can lose frames, and a service that may write to it."""
 
 import os
-import resource
 import select
 import signal
 import sys
@@ -161,6 +160,8 @@ def owed(service):
 
 def fill_disk(service):
     """The kernel then refuses the service's writes to any file."""
+    import resource
+
     for pid in (service.loop_pid(), service.popen.pid):
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
     service.until(lambda estimate: estimate["quality"] == "stale")

@@ -18,9 +18,11 @@ import numpy as np
 import pytest
 
 from softsense import Bench, load_plant
+from tests import windows
 
 ROOT = Path(__file__).parent.parent
 TOKEN = "test-token-4f1c"
+KILL = getattr(signal, "SIGKILL", 9)
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 SOFTSENSE = [sys.executable, "-m", "softsense"]
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("SOFTSENSE_")}
@@ -106,6 +108,8 @@ class Process:
 
     def stop(self, number=signal.SIGTERM, group=False):
         """With `group`, the signal goes to its children too, as it does from systemd."""
+        if sys.platform == "win32":
+            return self._stop_on_windows(number)
         children = []
         if group and self.popen.poll() is None:
             self.popen.send_signal(signal.SIGSTOP)  # or it would see them go, and act on it
@@ -121,6 +125,16 @@ class Process:
                 os.kill(child, signal.SIGCONT)
         wait_for(lambda: not any(map(alive, children)), "its children to end")
         return status
+
+    def _stop_on_windows(self, number):
+        """Any other signal than KILL is Ctrl-Break, which reaches all processes of a console."""
+        family = windows.family_of(self.popen.pid) if self.popen.poll() is None else []
+        if number == KILL:
+            windows.end(family)
+        else:
+            for process in family:
+                windows.send_console_event(process, windows.CTRL_BREAK)
+        return self.popen.wait(60)
 
 
 class Served(Process):
@@ -198,7 +212,7 @@ class Lab:
 
     def close(self):
         for process in reversed(self.started):
-            process.stop(signal.SIGKILL, group=True)
+            process.stop(KILL, group=True)
             if isinstance(process, Served) and hasattr(process, "http"):
                 process.http.close()
         for process in self.started:

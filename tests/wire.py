@@ -4,8 +4,8 @@ import os
 import select
 import socket
 import struct
+import sys
 import threading
-import tty
 from contextlib import ExitStack, closing, suppress
 
 import pytest
@@ -32,6 +32,8 @@ class FarEnd:
 
     def __init__(self, link, hear, over_socket):
         self.link, self._hear, self._over_socket = link, hear, over_socket
+        if sys.platform == "win32" and not over_socket:
+            pytest.skip("needs a pseudo-terminal")
         self.port = 0
         self.plug()
 
@@ -44,6 +46,8 @@ class FarEnd:
             )
             self.port = self._listener.getsockname()[1]
         else:
+            import tty
+
             self._fd, self.near = os.openpty()
             tty.setraw(self.near)
             self.link.symlink_to(os.ttyname(self.near))
@@ -59,23 +63,22 @@ class FarEnd:
         self._open.close()
 
     def send(self, data):
-        with suppress(OSError, TypeError):
-            os.write(self._fd, data)
+        with suppress(OSError, TypeError, AttributeError):  # while nothing is connected
+            self._fd.sendall(data) if self._over_socket else os.write(self._fd, data)
 
     def hang_up(self):
-        with socket.socket(fileno=os.dup(self._fd)) as connection:
-            connection.shutdown(socket.SHUT_RDWR)
+        self._fd.shutdown(socket.SHUT_RDWR)
 
     def _listen(self):
         while not self._stop.is_set():
             watched = [each for each in (self._fd, self._listener) if each is not None]
             for ready in select.select(watched, [], [], 0.01)[0]:
                 if ready is self._listener:
-                    self._fd = self._open.enter_context(ready.accept()[0]).fileno()
+                    self._fd = self._open.enter_context(ready.accept()[0])
                     continue
                 data = b""
                 with suppress(OSError):
-                    data = os.read(ready, 4096)
+                    data = ready.recv(4096) if self._over_socket else os.read(ready, 4096)
                 if data:
                     self._hear(data)
                 elif ready == self._fd:

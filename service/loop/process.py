@@ -29,6 +29,7 @@ from service.loop.safe_values.start_and_stop import GRACE, SafeValues, log_not_s
 from service.loop.ticks import RigLoop
 from service.loop.watchdog import Watchdog
 from service.nonblocking_output import drain_output, spool_output
+from service.windows_endings import before_windows_ends_us
 
 _HEARTBEAT_EVERY = 0.25  # seconds; also how soon /health shows an overdue safe value
 _WATCH_EVERY = 0.05  # seconds between looks at the rigs, and at whether to stop
@@ -37,7 +38,7 @@ _STARTING = 600.0  # seconds for building a filter and bridging the time since i
 _FROZEN = 60.0  # seconds after which a process that runs no Python any more frees its ports
 _GRACE_BEFORE_RESTART = 1.0  # seconds for safe values; the next loop goes on trying
 _CLOSING = 5.0  # seconds for the rigs to finish their polls and close their journals
-_STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT")
+_STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
 
 log = logging.getLogger(__name__)
 
@@ -91,6 +92,7 @@ class Loop:
         self._watchdogs = {name: Watchdog(_STARTING) for name in self._plants}
         self._rig_threads: dict[str, threading.Thread] = {}
         self._stopped = self._broken = self._web_process_died = False
+        self._switched_off = threading.Event()
         self._heartbeat_at = 0.0
         self._devnull = os.open(os.devnull, os.O_WRONLY)
 
@@ -99,6 +101,10 @@ class Loop:
             number = getattr(signal, name, None)
             if number and signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
                 signal.signal(number, self._stop)
+        with before_windows_ends_us(self._stop_and_wait):
+            self._watch_until_stopped(commands)
+
+    def _watch_until_stopped(self, commands: BinaryIO) -> None:
         try:
             self._in_thread(self._receive, commands)
             self._in_thread(self._start_rigs)
@@ -112,10 +118,15 @@ class Loop:
             still_owed = self._safe_values.switch_off(grace, meanwhile=self._send_heartbeat)
             if self._web_process_died:  # or else the web process tries once more, and reports
                 log_not_switched_off(still_owed)
+            self._switched_off.set()
             self._close_rigs()
 
     def _stop(self, *_: object) -> None:
         self._stopped = True
+
+    def _stop_and_wait(self) -> None:
+        self._stop()
+        self._switched_off.wait()
 
     def _in_thread(self, job: Callable[..., object], *arguments: object) -> threading.Thread:
         def run() -> None:

@@ -36,7 +36,7 @@ def until_stopped() -> Iterator[Callable[[float], bool]]:
         return not caught
 
     with ExitStack() as restore:
-        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
             number = getattr(signal, name, None)
             if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
                 before = signal.signal(number, lambda number, _: caught.append(number))

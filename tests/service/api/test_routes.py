@@ -82,6 +82,19 @@ def test_clients_that_read_nothing_hold_up_nobody(served):
         assert served.estimate(after=seq + 100)["seq"] > seq + 100
 
 
+@pytest.mark.needs("promtool")
+def test_promtool_has_no_objection_to_the_metrics(served):
+    def objections(text):
+        command = ["promtool", "check", "metrics"]
+        return subprocess.run(
+            command, input=text, capture_output=True, text=True, check=False
+        ).stderr
+
+    metrics = served.http.get("/metrics").text
+    assert objections(metrics) == ""
+    assert "_total" in objections(metrics.replace("estimates_total", "estimates"))
+
+
 def test_metrics_are_in_prometheus_format(served):
     families = text_string_to_metric_families(served.http.get("/metrics").text)
     samples = {(s.name, s.labels.get("name")): s.value for f in families for s in f.samples}
