@@ -37,7 +37,7 @@ SECTIONS = {
 
 
 def blocks(page):
-    return re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text())
+    return re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text("utf-8"))
 
 
 def as_case(page):
@@ -45,6 +45,7 @@ def as_case(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if takes_long else [])
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("page", [as_case(page) for page in PAGES if blocks(page)])
 def test_the_commands_of_a_page_run(page, tmp_path):
     alias = f'softsense() {{ "{sys.executable}" -m softsense "$@"; }}\n'
@@ -57,7 +58,7 @@ def test_the_commands_of_a_page_run(page, tmp_path):
 
 
 def test_the_reference_has_every_key_and_no_other():
-    _, *sections = re.split(r"(?m)^## ", (ROOT / "docs/plant-file.md").read_text())
+    _, *sections = re.split(r"(?m)^## ", (ROOT / "docs/plant-file.md").read_text("utf-8"))
     documented = {
         text.partition("\n")[0]: set(
             re.findall(r"\w+", " ".join(re.findall(r"(?m)^\| (`.*?) \|", text)))
@@ -71,7 +72,7 @@ def test_the_reference_has_every_key_and_no_other():
 
 
 def test_the_source_files_that_the_docs_name_exist():
-    named = re.findall(r"`(\w+/[\w/]+\.py)`", "".join(page.read_text() for page in PAGES))
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", "".join(page.read_text("utf-8") for page in PAGES))
     written_by_the_reader = {"estimators/filters/fading.py", "drivers/text_files.py"}
     assert len(named) > 20
     for name in set(named) - written_by_the_reader:
@@ -82,12 +83,12 @@ def test_links_lead_somewhere():
     links = [
         (p, *m)
         for p in PAGES
-        for m in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", p.read_text())
+        for m in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", p.read_text("utf-8"))
     ]
     assert len(links) > 20
     for page, name, anchor in links:
         target = page.parent / (name or page.name)
         assert target.exists(), (page.name, name)
         if anchor:
-            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]

@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import signal
 import subprocess
 import sys
 from contextlib import closing
@@ -18,7 +17,7 @@ from plant_configs.schema.devices import Channel, Channels, Timeout
 from plant_configs.schema.starter import starter_text
 from softsense import Bench, InputError, probe
 from tests.plants import plant
-from tests.processes import ENVIRONMENT, ROOT, SOFTSENSE, wait_for
+from tests.processes import ENVIRONMENT, KILL, ROOT, SOFTSENSE, wait_for
 
 PACKAGES = ("plant_configs", "estimators", "drivers", "simulator", "service", "softsense")
 EDIT_AND_SAVE = """
@@ -32,7 +31,7 @@ softsense.save_plant(plant, "saved.toml", like="bath.toml")
 
 def follow_the_page(folder):
     """Gives the environment in which `softsense` is the changed copy."""
-    page = (ROOT / "docs/adding-a-driver.md").read_text()
+    page = (ROOT / "docs/adding-a-driver.md").read_text("utf-8")
     code, line, device = re.findall(r"(?ms)^```\w*\n(.*?)^```", page)
     source = folder / "source"
     for package in PACKAGES:
@@ -70,7 +69,7 @@ def test_the_driver_of_the_page_probes_runs_and_is_made_safe_after_a_kill(lab, t
     wait_for(lambda: service.http.get(f"{service.route}/estimate").status_code == 200)
     service.until(lambda estimate: abs(estimate["values"]["T"]["value"] - 20.5) < 0.1)
     assert service.put(heater=40).status_code == 200
-    service.stop(signal.SIGKILL, group=True)
+    service.stop(KILL, group=True)
     assert float(pwm.read_text()) == pytest.approx(0.4 * 255)
 
     run(*SOFTSENSE, "make-safe", "--data-dir", "../data", cwd=tmp_path / "source")

@@ -1,6 +1,5 @@
 """One port, and the threads and programs that want it."""
 
-import fcntl
 import os
 import signal
 import struct
@@ -29,6 +28,8 @@ time.sleep(600)
 
 def is_exclusive(slave):
     """Asked of the kernel, because root may open the port all the same."""
+    import fcntl
+
     return struct.unpack("i", fcntl.ioctl(slave.end.near, TIOCGEXCL, bytes(4))) != (0,)
 
 

@@ -1,13 +1,12 @@
 """Late results: in a log, by REST and from the page."""
 
-import signal
 from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
 
 from softsense import InputError, load_plant, read_log, replay, simulate
-from tests.processes import BEARER, TOKEN, free_port, wait_for
+from tests.processes import BEARER, KILL, TOKEN, free_port, wait_for
 
 # A feed that drifts unseen, behind a poor thermometer: only the lab can tell the concentration.
 UNSURE = {
@@ -106,7 +105,7 @@ def test_overlapping_results_equal_undelayed_delivery_and_survive_a_kill(lab, re
     service.estimate(after=50)
     for seq, shift in ((20, 0), (35, 3), (10, 7), (45, 0)):
         last = send(seq, shift)
-    service.stop(signal.SIGKILL, group=True)
+    service.stop(KILL, group=True)
     live, undelayed = replay(cstr, journal), replay(cstr, read_log(journal))
     assert live[last["seq"] - 1].values["CA"].value == last["values"]["CA"]["value"]
     np.testing.assert_allclose(live.part("value")[-1], undelayed.part("value")[-1], rtol=1e-9)

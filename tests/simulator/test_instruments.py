@@ -57,6 +57,7 @@ def test_the_driver_reads_and_writes_it(kind):
         assert read == {"x": pytest.approx(-12.345), "u": 1}
 
 
+@pytest.mark.posix
 def test_lines_and_silences_are_on_the_wire_as_described():
     with (
         bench_of("serial-line", {"ask": "SI"}, SUPPLY, ["{x:=+10.3f} g"]) as bench,
@@ -91,6 +92,7 @@ def test_mbpoll_reads_a_switch_and_sets_a_relay():
         assert (mbpoll(0, 9), bench.rig.truth()[1]["u"]) == (["0"], 0)
 
 
+@pytest.mark.posix
 def test_another_client_speaks_ascii_with_it_and_function_6_is_ignored():
     with (
         bench_of("modbus-ascii", LEVEL, {"address": 2}, write_multiple=True) as bench,

@@ -92,6 +92,7 @@ def test_mbpoll_reads_the_tanks_over_tcp():
             mbpoll("-t", 3, "-r", 2, *address)
 
 
+@pytest.mark.posix
 def test_the_simulated_tclab_has_the_firmwares_manners():
     with (
         Bench(load_plant("tclab", {"simulation.boot": 0})) as bench,

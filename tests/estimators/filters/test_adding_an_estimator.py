@@ -31,7 +31,7 @@ print(json.dumps([result.value("x").tolist(), [row.kind for row in standings]]))
 
 
 def test_the_estimator_of_the_page_replays_as_filterpys_and_is_compared(tmp_path):
-    page = (ROOT / "docs/adding-an-estimator.md").read_text()
+    page = (ROOT / "docs/adding-an-estimator.md").read_text("utf-8")
     code, line = re.findall(r"(?ms)^```\w*\n(.*?)^```", page)
     for package in PACKAGES:
         shutil.copytree(ROOT / package, tmp_path / package)

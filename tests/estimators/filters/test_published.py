@@ -14,7 +14,7 @@ MANY_RUNS = (published.heater_mixer, published.batch_reactor)
 
 def documented(plant):
     """The manual's column "Ours", by figure."""
-    page = (ROOT / "docs/reference-plants.md").read_text()
+    page = (ROOT / "docs/reference-plants.md").read_text("utf-8")
     rows = re.findall(rf"(?m)^\| {plant} \| (.*?) \| (.*?) \|", page)
     return {what: list(map(float, re.split("[,;]", ours))) for what, ours in rows}
 

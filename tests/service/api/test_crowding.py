@@ -1,7 +1,6 @@
 """Readers, however many, slow or greedy, beside a controller that writes."""
 
 import csv
-import resource
 import selectors
 import socket
 import sqlite3
@@ -74,7 +73,10 @@ def test_505_streams_leave_room_for_writes_health_and_other_readers(tanks, clien
     wait_for(lambda: status(clients(service, get(f"{service.route}/stream"), 1)[0]) == 200)
 
 
+@pytest.mark.posix
 def test_no_kind_of_client_uses_up_the_open_files_or_holds_up_the_stop(tanks, clients):
+    import resource
+
     service = tanks.serve(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256)))
     service.estimate()
     (stream,) = clients(service, get(f"{service.route}/stream"), 1)

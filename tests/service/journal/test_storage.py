@@ -47,6 +47,7 @@ sqlite3.connect = noting
         ("/mnt/group share/rig", "cifs"),
     ],
 )
+@pytest.mark.posix
 def test_a_folder_is_on_the_nearest_mount_above_it(tmp_path, folder, kind):
     (tmp_path / "mounts").write_text(MOUNTS)
     assert network_share(Path(folder), tmp_path / "mounts") == kind

@@ -1,7 +1,6 @@
 """Samples that another program posts."""
 
 import re
-import signal
 import subprocess
 import sys
 import time
@@ -15,7 +14,7 @@ import pytest
 import softsense
 from softsense import Bench, InputError, Service, Settings, load_plant, replay, simulate
 from tests.plants import MIXER_CHANNELS, PUSHED_MIXER
-from tests.processes import ENVIRONMENT, ROOT, TOKEN, overrides, wait_for
+from tests.processes import ENVIRONMENT, KILL, ROOT, TOKEN, overrides, wait_for
 
 AT_REST = {"I1": 45, "I2": 50, "h2": 0.357, "T2": 314.3}
 
@@ -143,7 +142,7 @@ def test_beta_is_found_across_a_kill_and_equals_a_replay_of_the_same_log(lab):
             for row in half:
                 values = {name: log[name][row] for name in MIXER_CHANNELS}
                 betas.append(rig.push(values, start + log["time"][row]).values["beta"].value)
-        service.stop(signal.SIGKILL, group=True)
+        service.stop(KILL, group=True)
     assert betas[-1] == pytest.approx(0.9, abs=0.02)
     np.testing.assert_allclose(betas, replay(plant, log).value("beta"), rtol=1e-9)
     journalled = replay(plant, lab.folder / "data/heater_mixer.sqlite")
@@ -203,7 +202,9 @@ def test_a_pushed_input_cannot_be_writable():
 
 @pytest.mark.slow
 def test_the_ten_lines_in_the_docs_find_beta(tmp_path):
-    (script,) = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/push.md").read_text())
+    (script,) = re.findall(
+        r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/push.md").read_text("utf-8")
+    )
     assert len([line for line in script.splitlines() if line]) <= 10
     command = [sys.executable, "-c", script]
     printed = subprocess.check_output(command, cwd=tmp_path, env=ENVIRONMENT, text=True)

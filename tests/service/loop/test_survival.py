@@ -2,7 +2,6 @@
 
 import csv
 import os
-import resource
 import signal
 import sqlite3
 import sys
@@ -14,7 +13,7 @@ from service.journal.reader import JournalReader
 from service.journal.retention import Retention
 from service.journal.writer import Journal
 from softsense import FilterState, export, load_plant, replay
-from tests.processes import alive, slow_case, wait_for
+from tests.processes import KILL, alive, slow_case, wait_for
 
 
 @pytest.fixture
@@ -26,6 +25,7 @@ def seqs(estimates):
     return [estimate["seq"] for estimate in estimates]
 
 
+@pytest.mark.posix
 def test_a_dead_loop_shows_as_stale_and_is_restarted(tanks):
     service = tanks.serve()
     service.estimate(after=5)
@@ -40,6 +40,7 @@ def test_a_dead_loop_shows_as_stale_and_is_restarted(tanks):
 
 
 @pytest.mark.slow
+@pytest.mark.posix
 def test_a_hung_loop_is_killed(tanks):
     service = tanks.serve()
     service.estimate()
@@ -53,7 +54,7 @@ def test_after_a_kill_the_filter_resumes_with_what_it_had_learnt(lab):
     wired = lab.sim("heater_mixer", {"simulation.events": []}, speed=100).wired
     service = lab.serve(*wired)
     before = service.until(lambda e: e["values"]["beta"]["sd"] < 0.02)
-    service.stop(signal.SIGKILL, group=True)
+    service.stop(KILL, group=True)
     service = lab.serve(*wired)
     first = (
         service.until(lambda e: e["quality"] != "stale")
@@ -75,7 +76,7 @@ def test_replaying_a_journal_gives_the_live_run_bit_for_bit(tanks, lab, journal)
             service.estimate(after=service.estimate()["seq"] + 10)
             service.put(v1=level).raise_for_status()
         live = service.history()
-        service.stop(signal.SIGKILL, group=True)
+        service.stop(KILL, group=True)
     lab.command("replay", "quadruple_tank", journal, "--out", "replayed.csv")
     lab.command("export", journal, "--out", "exported.csv")
     for name in ("replayed.csv", "exported.csv"):
@@ -156,6 +157,8 @@ def test_a_journal_from_a_newer_version_is_left_alone(tanks, lab, journal):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_with_no_room_on_disk_nothing_unstored_is_published_and_it_recovers(tanks):
+    import resource
+
     service = tanks.serve()
     service.estimate(after=20)
     service.put(v1=5).raise_for_status()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.processes import alive, slow_case, wait_for
+from tests.processes import KILL, alive, slow_case, wait_for
 
 
 def journalled(service):
@@ -40,11 +40,12 @@ def test_a_quiet_controller_gets_the_safe_value(tanks):
 
 
 @pytest.mark.parametrize(
-    "number",
-    [signal.SIGTERM, signal.SIGKILL, slow_case(signal.SIGINT), slow_case(signal.SIGHUP)],
-    ids=str,
+    "name",
+    ["SIGTERM", "SIGKILL", slow_case("SIGINT"), slow_case("SIGHUP")],
 )
-def test_the_safe_value_is_written_however_the_service_is_stopped(tanks, number):
+@pytest.mark.posix
+def test_the_safe_value_is_written_however_the_service_is_stopped(tanks, name):
+    number = signal.Signals[name]
     service = serve_with_hangups(tanks, signal.SIG_DFL)
     service.estimate()
     loop = service.health()["loop"]["pid"]
@@ -71,6 +72,7 @@ def test_the_safe_value_is_written_whichever_thread_a_signal_wakes(tanks, servic
     assert "Fatal" not in service.output
 
 
+@pytest.mark.posix
 def test_under_nohup_a_closed_terminal_stops_nothing(tanks):
     service = serve_with_hangups(tanks, signal.SIG_IGN)
     service.estimate()
@@ -87,7 +89,7 @@ def test_a_restart_remembers_the_safe_value_that_a_killed_service_owed(tanks):
     service = tanks.serve()
     service.estimate()
     service.put(v1=5).raise_for_status()
-    service.stop(signal.SIGKILL, group=True)
+    service.stop(KILL, group=True)
     assert tanks.pump() == 5
     service = tanks.serve(settings={"devices.plc.channels.v1.safe_after": 0.1})
     service.until(lambda e: e["inputs"]["v1"] == 0)
