@@ -13,6 +13,7 @@ from contextlib import contextmanager
 
 WINDOW_TITLE = "softsense"
 _CONSOLE_ENDINGS = (2, 5, 6)  # CTRL_CLOSE_EVENT, CTRL_LOGOFF_EVENT, CTRL_SHUTDOWN_EVENT
+_ENDED_FIRST = 0x3FF  # the highest shutdown level that a program may ask for
 _WM_ENDSESSION = 0x16
 _WINDOW_PROCEDURE = -4  # GWLP_WNDPROC
 
@@ -61,6 +62,8 @@ if sys.platform == "win32":
 
     def _watch_session() -> None:
         """Once a program has loaded user32.dll, only a window of its own hears of a log-off."""
+        # Before the launchers of a venv or a script, whose end would take this process along.
+        ctypes.WinDLL("kernel32").SetProcessShutdownParameters(_ENDED_FIRST, 0)
         user32 = ctypes.WinDLL("user32", use_last_error=True)
         user32.CreateWindowExW.restype = HWND
         user32.CreateWindowExW.argtypes = [

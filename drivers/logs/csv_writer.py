@@ -8,8 +8,13 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
-import orjson
 from numpy.typing import NDArray
+from pydantic_core import to_json
+
+try:
+    import orjson
+except ImportError:  # it has no wheel for Python 3.15
+    orjson = None  # type: ignore[assignment]
 
 Cells = NDArray[Any] | Sequence[object]
 """A column: an array of numbers or times, with NaN for none; or a list, with None for none."""
@@ -56,7 +61,10 @@ def _numbers(columns: Sequence[Any]) -> bytes:
     # The JSON encoder prints floats twenty times faster than `repr` does. It gives one flat list,
     # in which the closing bracket and the comma after each row become line ends.
     numbers = np.stack(columns, axis=1, dtype=float).ravel()
-    json = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)
+    if orjson:
+        json = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)
+    else:
+        json = to_json(numbers.tolist(), inf_nan_mode="null")
     characters = np.frombuffer(json, np.uint8)[len("[") :].copy()
     commas = np.flatnonzero(characters == ord(","))
     characters[commas[len(columns) - 1 :: len(columns)]] = characters[-1] = ord("\n")

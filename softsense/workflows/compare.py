@@ -1,5 +1,6 @@
 """`compare`: the kinds of estimator on simulated runs of the plant's own scenario."""
 
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ VARIANTS = (*KINDS, "ekf-stationary", "kf-stationary")
 CASES = ("nominal", "perturbed")
 MAX_RUNS = 100_000
 _DEFAULT_PERIODS = 500
+# Windows counts a process's time in steps of 16 ms, which is longer than many a whole run.
+_clock = time.perf_counter if sys.platform == "win32" else time.process_time
 
 
 @dataclass(frozen=True)
@@ -115,8 +118,8 @@ class _Trials:
             yield {kind: self._score(estimator, run) for kind, estimator in estimators.items()}
 
     def _score(self, estimator: Estimator, run: Experiment) -> RunScore:
-        began = time.process_time()
+        began = _clock()
         _, rows = estimator.run(estimator.initial_state(), run.samples)
-        seconds = time.process_time() - began
+        seconds = _clock() - began
         truth = {name: run.truth[name] for name in self.plant.estimated}
         return score_run(EstimateTable(estimator.layout, rows), truth, seconds)

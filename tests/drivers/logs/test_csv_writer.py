@@ -1,8 +1,15 @@
 import csv
 
 import numpy as np
+import pytest
 
 from drivers.logs.csv_writer import csv_chunks
+
+
+@pytest.fixture(autouse=True, params=["as installed", "without orjson"])
+def encoder(request, monkeypatch):
+    if request.param == "without orjson":
+        monkeypatch.setattr("drivers.logs.csv_writer.orjson", None)
 
 
 def test_floats_read_back_exactly_however_long_the_log():
