@@ -125,7 +125,7 @@ class Predictor:
             # A dead time moves the rows themselves, so its effect is found by a second run.
             if errors is not None and name in self._model.plant.delay_parameters:
                 nudged = start.copy()
-                nudged[place] += _NUDGE * (abs(start[place]) or self._model.typical_change[place])
+                nudged[place] += _NUDGE * max(abs(start[place]), self._model.typical_change[place])
                 later = self._errors(nudged, data)
                 if later is None:
                     return None

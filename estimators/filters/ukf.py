@@ -63,13 +63,20 @@ class Ukf:
         return Correction(Gaussian(x, P), log_likelihood)
 
     def _readings(self, points: Symbol, u: Symbol) -> Symbol:
-        """At each point. An angle is given on the turn that is nearest to the first point's."""
+        """At each point. An angle whose formula wraps, as `atan2` does, is joined up again.
+
+        One that counts turns must be left so, however far apart the points lie. The tangent at the
+        first point tells the two apart.
+        """
         readings = self.model.measure.slice("h", [0, 1], [0])(points, u)
         turns = wraps(self.model.plant)
         if not any(turns):
             return readings
         centre = ca.repmat(readings[:, 0], 1, points.shape[1])
-        return centre + shortest_by_row(readings - centre, turns)
+        _, H = self.model.measure(points[:, 0], u)
+        tangent = centre + H @ (points - ca.repmat(points[:, 0], 1, points.shape[1]))
+        joined = centre + shortest_by_row(readings - centre, turns)
+        return ca.if_else(ca.fabs(readings - tangent) < ca.fabs(joined - tangent), readings, joined)
 
 
 class _Transformed(NamedTuple):

@@ -51,6 +51,15 @@ def test_the_ukf_takes_a_formula_that_wraps_too(logs):
     assert wrapped.value("x") == pytest.approx(replay(wheel(ukf), logs[0]).value("x"), abs=1e-7)
 
 
+@pytest.mark.parametrize("kind", ["ekf", "ukf", "mhe"])
+def test_a_start_that_is_unknown_by_whole_turns_takes_the_first_reading(kind):
+    estimator = Estimator(
+        wheel(WRAP | {"states.angle.sd": 10, "estimator.kind": kind}), compile="never"
+    )
+    _, estimate = estimator.step(estimator.initial_state(), Sample(0, {}, {"angle": 3.0}))
+    assert (estimate.value("angle"), estimate.sd("angle")) == pytest.approx((3, 0.05), rel=1e-3)
+
+
 def test_a_hidden_one_is_scored_the_short_way_round(logs):
     plain = replay(wheel(), logs[0], hide="angle", hide_after=140).scores["angle"]
     wrapped = replay(wheel(WRAP), logs[1], hide="angle", hide_after=140).scores["angle"]
