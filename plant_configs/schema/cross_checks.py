@@ -6,7 +6,7 @@ from graphlib import CycleError
 from typing import Any
 
 from plant_configs.schema.devices import Channel
-from plant_configs.schema.errors import KeyProblem, unknown
+from plant_configs.schema.errors import KeyProblem, quoted, unknown
 from plant_configs.schema.expressions import STRICT_FLOATS, Expression, parse
 from plant_configs.schema.scenario import SENSOR_FAULTS
 from plant_configs.schema.short_forms import expand, simulated
@@ -24,7 +24,7 @@ LIMITS = {
     "devices": 50,
 }
 MAX_DELAYED_INPUTS = 1000  # different pairs of an input and a time
-MAX_POINTS_READ = 20_000  # by all uses of `interp` together; each point costs a few operations
+MAX_POINTS_READ = 5000  # by all uses of `interp` together; a rate builds in seconds per thousand
 
 
 def checked(written: Plant) -> Plant:
@@ -165,6 +165,9 @@ def _check_delays(plant: Plant) -> None:
     values = plant.initial_values()
     for key, expression in plant.expressions.items():
         for _, text, names in expression.calls_of("delay"):
+            for name in plant.helpers.keys() & {*names, *parse(text).names}:
+                cure = f"write out {quoted(plant.helpers[name].text)} in its place"
+                raise KeyProblem(key, f"delay takes no helper, and {name} is one; {cure}")
             for name in set(names) - plant.inputs.keys() - plant.parameters.keys():
                 raise KeyProblem(
                     key,

@@ -112,10 +112,10 @@ def test_the_simulator_delays_inputs_and_readings():
     assert log["x_true"][4:] == pytest.approx(0.75 * log["u"][1:-3] + 0.25 * log["u"][:-4])
 
 
-@pytest.mark.parametrize("method", ["simulation", "filter"])
-def test_fit_finds_a_dead_time_between_the_samples(method):
+@pytest.mark.parametrize(("method", "td"), [("simulation", 1.5), ("filter", 1.5), ("filter", 0)])
+def test_fit_finds_a_dead_time_between_the_samples(method, td):
     log = {"time": JITTERED, "u": U, "x": response(JITTERED, U, 2.3, JITTERED)}
-    guess = delayed(1.5, {"parameters.tau": 7, "measurements.x.noise": 0.01})
+    guess = delayed(td, {"parameters.tau": 7, "measurements.x.noise": 0.01})
     found = fit(guess, log, ["td", "tau"], method=method, starts=1).parameters
     assert (found["td"].value, found["tau"].value) == pytest.approx((2.3, 10), abs=2e-3)
 
@@ -134,6 +134,8 @@ def test_check_lists_a_delayed_input_as_one_more():
         ({"parameters.td.estimate": True}, "must be constant, and td is not"),
         ({"outputs.y": "delay(u, x)"}, "must be constant, and x is not"),
         ({"outputs.y": "delay(x, 1)"}, "only inputs can be delayed"),
+        ({"outputs.y": "delay(power, 1)", "helpers.power": "u**2"}, r"write out 'u\*\*2' in its"),
+        ({"outputs.y": "delay(u, lag)", "helpers.lag": "tau/2"}, "no helper, and lag is one"),
         ({"outputs.y": "delay(delay(u, 1), 1)"}, "inside another"),
         ({"outputs.y": "delay(u)"}, r"write delay\(INPUT, TIME\)"),
         ({"measurements.x.delay": 1e9}, "measurements.x.delay: expected 0 to"),

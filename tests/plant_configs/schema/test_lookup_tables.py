@@ -76,9 +76,9 @@ def test_the_simulator_reads_tables_too():
         (
             {
                 "tables.curve": {"x": list(range(1000)), "values": [0] * 1000},
-                "outputs.y": " + ".join(["interp(x, curve)"] * 21),
+                "outputs.y": " + ".join(["interp(x, curve)"] * 6),
             },
-            "over 20000 points",
+            "over 5000 points",
         ),
     ],
 )
