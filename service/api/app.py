@@ -84,7 +84,14 @@ async def _invalid(_: Request, error: RequestValidationError) -> Response:
     """FastAPI's own reply repeats the input, and fails if that holds a NaN."""
     first = error.errors()[0]
     place = ".".join(map(str, first["loc"])).encode(errors="replace").decode()
-    return JSONResponse({"detail": f"{place[:100]}: {first['msg']}"}, 422)
+    detail = f"{place[:100]}: {first['msg']}"
+    was_not_read_as_json = isinstance(error.body, bytes) and first["loc"][0] == "body"
+    if was_not_read_as_json:  # as from `curl -d`, or any program that posts a form by default
+        detail = "body: send JSON, with the header Content-Type: application/json"
+    elif first["type"] == "json_invalid":
+        cause, position = first["ctx"]["error"], first["loc"][-1] + 1
+        detail = f"body: is no JSON at character {position}: {cause}"
+    return JSONResponse({"detail": detail}, 422)
 
 
 async def _unreadable(_: Request, error: JournalError) -> Response:

@@ -39,9 +39,9 @@ def running(tmp_path_factory):
         yield service, rig
 
 
-def post(service, body, token=None):
+def post(service, body, token=None, kind="application/json"):
     headers = {"Authorization": f"Bearer {token or service.token}"}
-    headers["Content-Type"] = "application/json"
+    headers["Content-Type"] = kind
     url = f"{service.url}/api/v1/rigs/heater_mixer/samples"
     return httpx.post(url, content=body, headers=headers, trust_env=False)
 
@@ -69,7 +69,8 @@ def test_each_sample_is_one_step_and_gets_its_own_estimate(running):
         ('{"values": {"T1": 314}}', 422, "unknown push channel 'T1'"),
         ('{"values": {}}', 422, "at least 1"),
         ('{"T2": 314}', 422, "values: Field required"),
-        ('{"values": {"T2": 314}', 422, "JSON"),
+        ('{"values": {"T2": 314}', 422, "no JSON"),
+        ('{"values": {"T2": 314,5}}', 422, "no JSON at character 23"),
         ('{"values": {"T2": 314}, "time": "noon"}', 422, "time: "),
         ('{"values": {"T2": 314}, "time": NaN}', 422, "time: "),
         ('{"values": {"T2": 314}, "time": true}', 422, "time: "),
@@ -84,6 +85,12 @@ def test_a_bad_sample_is_refused_and_changes_nothing(running, body, status, word
     reply = post(service, body)
     assert (reply.status_code, words in reply.json()["detail"]) == (status, True), reply.text
     assert (rig.estimate().seq, rig.estimate().values) == (before.seq, before.values)
+
+
+def test_a_sample_that_is_posted_as_a_form_is_told_which_header_to_send(running):
+    reply = post(running[0], '{"values": {"T2": 314}}', kind="application/x-www-form-urlencoded")
+    assert reply.status_code == 422
+    assert "Content-Type: application/json" in reply.json()["detail"]
 
 
 def test_a_sample_needs_the_token(running):
