@@ -7,6 +7,7 @@ from itertools import chain, islice
 import numpy as np
 
 from drivers.logs.fault_codes import without_fault_codes
+from drivers.logs.headings import may_be_subscript
 from drivers.logs.log import Column, Log, LogOptions
 from drivers.logs.series import Series, blocks, collected, first_true, is_empty
 from drivers.logs.unit_names import canonical
@@ -78,10 +79,13 @@ def converted(
         if linear is None and stated:
             raise UnitError(f"{quoted(unit)} or {quoted(wanted)} is no known unit")
     except UnitError as error:
-        raise InputError(
-            f"{log.source}: column {quoted(column.heading)}: {error}; name its unit with --unit "
-            f"{name}=UNIT, or if its numbers are right as they are, pass --unit {name}={wanted}"
-        ) from None
+        if stated or not may_be_subscript(column.heading, unit):
+            raise InputError(
+                f"{log.source}: column {quoted(column.heading)}: {error}; name its unit with "
+                f"--unit {name}=UNIT, or if its numbers are right as they are, pass "
+                f"--unit {name}={wanted}"
+            ) from None
+        linear = None
     if linear is None:
         log.notes.append(
             f"{name}: no conversion from {quoted(unit)} is known, so it is taken to mean "

@@ -19,6 +19,7 @@ from plant_configs.schema.errors import quoted
 
 _NO_WORD = -1
 _WITH_UNIT = re.compile(r"([-+]?[\d.,]{1,30}) ?([^\d\s.,][^.,]{0,12})")  # as Grafana formats it
+_WITH_PREFIX = re.compile(r"[-+\d.,]+ ?[kKM]")
 
 
 class ColumnBuilder:
@@ -34,7 +35,9 @@ class ColumnBuilder:
         """The same, among cells that `--decimal` would settle."""
         self._numbers, self._scratch = numbers, scratch
         self._rows = 0
-        self._has_entry = self._holds_stamps = False
+        self._has_entry = self._holds_stamps = self._has_bare_number = False
+        self._prefixed: tuple[int, str] | None = None
+        """The first cell such as `1.2 K`, which among bare numbers is Grafana's 1200."""
         self._series = SeriesBuilder(scratch)
         self._word_numbers: dict[str, int] = {}
         self._word_series: SeriesBuilder | None = None
@@ -45,6 +48,7 @@ class ColumnBuilder:
 
     def add_numbers(self, values: Array) -> None:
         self._series.append(values)
+        self._has_bare_number = self._has_bare_number or bool((abs(values) > 0).any())
         if self._word_series:
             self._word_series.append(np.full(len(values), _NO_WORD, np.int16))
         self._rows += len(values)
@@ -75,7 +79,11 @@ class ColumnBuilder:
         if self._word_series:
             column.words, column.word_numbers = list(self._word_numbers), self._word_series.finish()
         # Skipping ambiguous numbers would thin out good data.
-        if fault := self.ambiguity if may_skip_text else self.first_fault:
+        fault = self.ambiguity if may_skip_text else self.first_fault
+        if self._prefixed and self._has_bare_number:
+            line, cell = self._prefixed
+            fault = line, f"{quoted(cell)} stands among bare numbers; export them unformatted"
+        if fault:
             line, cause = fault
             column.fault = f"line {line}: column {quoted(column.heading)}: {cause}"
         return column
@@ -112,6 +120,10 @@ class ColumnBuilder:
             try:
                 with_unit = self._number_with_unit(cell)
                 values[place] = self._numbers.number(cell) if with_unit is None else with_unit
+                if with_unit is None:
+                    self._has_bare_number |= bool(abs(values[place]) > 0)
+                elif not self._prefixed and _WITH_PREFIX.fullmatch(cell):
+                    self._prefixed = lines[int(np.argmax(rows == place))], cell
             except ValueError as error:
                 words[place] = self._word_number(cell)
                 is_ambiguous = "--decimal" in str(error)

@@ -5,11 +5,20 @@ import unicodedata
 
 from drivers.logs.log import fold_name
 from drivers.logs.stamp_forms import ZONES
-from drivers.logs.unit_names import canonical, is_common_unit, seconds_in
+from drivers.logs.unit_names import (
+    canonical,
+    has_no_fixed_size,
+    is_common_unit,
+    is_temperature,
+    seconds_in,
+)
 
 _LONGEST = 300  # characters; a longer heading is a name and nothing else
 _BRACKETS = re.compile(r"\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]")
 _UNIT_AT_END = re.compile(r"(.+?)(?: in | ?/ ?|, |[ _]|(?=°))((?:[Dd]eg(?:rees)?[ _])?[^ _]{1,30})")
+_RATIO_AT_END = re.compile(r"(.+?)_([A-Za-z]{1,4}3?)_(?:per_)?(s2?|sec|min|hr?)")  # `flow_ml_min`
+_CLOCK_WITH_UNIT = re.compile(r"(?i)(.*(?:time|stamp|elapsed))[-._]?([mun]s|\w{3,12}|(?<=_)s)")
+_CAMEL_CASE = re.compile(r"(\w*?[a-z]{2}\d*)((?:Deg)?[A-Z][A-Za-z]*)")
 _UNIT_LETTERS = ("s", "K", "V", "m", "h", "%")  # `Tank A` and `C_a` are names, so few count
 _ALSO_NAMES = ("of", "amp", "nm", "um", "uS", "gal", "ft", "atm", "mol", "°")  # as in `p_atm`
 _ONLY_AS_SPELT = ("na", "mg", "ah", "wh", "ul", "ua", "uv", "ka", "kn", "km")  # as in `c_Na`
@@ -49,16 +58,38 @@ def _inside(brackets: re.Match[str]) -> str:
 
 
 def _split_at_end(heading: str) -> tuple[str, str]:
-    found = _UNIT_AT_END.fullmatch(heading) if len(heading) <= _LONGEST else None
-    if not found:
+    if len(heading) > _LONGEST:
         return heading, ""
-    name, unit = found.groups()
+    if found := _RATIO_AT_END.fullmatch(heading):
+        name, above, below = found.groups()
+        is_least = is_temperature(above) and "_per_" not in heading  # as in `T_degC_min`
+        if is_common_unit(f"{above}/{below}") and not is_least:
+            return name, f"{above}/{below}"
+    if found := _UNIT_AT_END.fullmatch(heading):
+        name, unit = found.groups()
+        is_set_apart = heading == f"{name}, {unit}" and unit in ("C", "F", "W")
+        is_gauged = has_no_fixed_size(unit) and unit not in ("pH", "AU")
+        if _is_unit_after(name, unit) or is_set_apart or is_gauged or unit in _UNIT_LETTERS:
+            return name, unit
+    if (found := _CLOCK_WITH_UNIT.fullmatch(heading)) and seconds_in(found[2]):
+        return found[1], found[2].lower()
+    if found := _CAMEL_CASE.fullmatch(heading):
+        name, unit = found[1], found[2].lower()  # its capital only marks the word
+        if _is_unit_after(name, unit) and unit != "min":
+            return name, unit
+    return heading, ""
+
+
+def _is_unit_after(name: str, unit: str) -> bool:
     is_name = unit in _ALSO_NAMES or (canonical(unit) in ("rad", "deg") and _HEAT.fullmatch(name))
     is_numbered = re.fullmatch(r"(?![cm]m[23]$)\w+-?\d", unit)  # `Pump A2` is not square amperes
     is_initials = unit.lower() in _ONLY_AS_SPELT and unit != canonical(unit)
-    is_unit = len(unit) > 1 and is_common_unit(unit) and not (is_name or is_numbered or is_initials)
-    is_set_apart = heading == f"{name}, {unit}" and unit in ("C", "F", "W")
-    return (name, unit) if is_unit or is_set_apart or unit in _UNIT_LETTERS else (heading, "")
+    return len(unit) > 1 and is_common_unit(unit) and not (is_name or is_numbered or is_initials)
+
+
+def may_be_subscript(heading: str, unit: str) -> bool:
+    """Whether what was taken for its unit may be part of the name, as in `T_h` and `T_min`."""
+    return unit in (*_UNIT_LETTERS, "min") and heading.endswith((f"_{unit}", f" {unit}"))
 
 
 def bare_unit(cell: str) -> str | None:

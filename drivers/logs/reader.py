@@ -15,7 +15,7 @@ from drivers.logs.parquet import read_parquet
 from drivers.logs.series import Scratch
 from drivers.logs.tdms import read_tdms
 from drivers.logs.time_axis import add_time
-from drivers.logs.unit_columns import apply_unit_columns
+from drivers.logs.unit_columns import apply_last_letters, apply_unit_columns
 from plant_configs.schema.errors import InputError
 
 _FORMATS = {
@@ -60,6 +60,7 @@ def understood(table: Table, options: LogOptions) -> Log:
     """The stages after a format has given its columns."""
     log = add_time(table, options)
     apply_unit_columns(log)
+    apply_last_letters(log)
     if not options.keep_fault_codes:
         drop_fault_codes(log)
     return log

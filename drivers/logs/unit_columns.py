@@ -1,4 +1,4 @@
-"""A column headed `Unit` beside one of readings, as meters write it, perhaps changing its range."""
+"""Units that only the neighbours show: a meter's `Unit` column, or the `F` of `temp_F`."""
 
 import re
 from contextlib import suppress
@@ -12,6 +12,24 @@ from drivers.logs.units import UnitError, conversion
 from plant_configs.schema.errors import quoted
 
 _HEADING = re.compile(r"(?i)(^|[^a-z])(units?|einheit)\d*$")
+
+_QUANTITIES = {"C": r"temp|^t\d", "F": r"temp|^t\d", "K": "temp", "A": "current", "V": "volt"}
+_QUANTITIES |= {"W": "power|heat", "N": "force", "g": "mass|weight"}
+_LAST_LETTER = re.compile(r"(.*[a-z\d _])([A-Z]|(?<=[ _])[a-z])")
+
+
+def apply_last_letters(log: Log) -> None:
+    """One that suits the quantity is its unit, unless it counts channels: `Temp B`, `Temp C`."""
+    headings = {column.heading for column in log.columns}
+    for column in log.columns:
+        found = None if column.unit else _LAST_LETTER.fullmatch(column.heading)
+        if not found:
+            continue
+        stem, letter = found.groups()
+        unit = letter if letter == "g" else letter.upper()
+        has_neighbour = any(stem + chr(ord(letter) + step) in headings for step in (-1, 1))
+        if unit in _QUANTITIES and re.search(_QUANTITIES[unit], stem.lower()) and not has_neighbour:
+            column.unit = unit
 
 
 def apply_unit_columns(log: Log) -> None:

@@ -17,10 +17,10 @@ _COMMON = """
 _SYMBOLS = _COMMON.split()
 _OTHER_SPELLINGS = {
     "K": "kelvin °k degk",
-    "degC": "c °c oc *c celsius degreesc degreec deg_c deg.c degreescelsius °celsius",
+    "degC": "c °c oc *c celsius gradc degreesc degreec deg_c deg.c degreescelsius °celsius",
     "degF": "f °f of *f fahrenheit degreesf degreef deg_f deg.f degreesfahrenheit",
     "s": "sec secs second seconds",
-    "ms": "msec millis millisecond milliseconds",
+    "ms": "msec millis millitm millisecond milliseconds",
     "us": "usec micros microseconds",
     "ns": "nsec nsecs nanosec nanoseconds",
     "min": "mins minute minutes",
@@ -34,7 +34,10 @@ _OTHER_SPELLINGS = {
     "bar": "bara",
     "psi": "psia",
     "N m": "nm",
+    "rpm": "u/min",
     "mL/min": "ml/min",
+    "L/h": "lph",
+    "m3/h": "m3h",
     "L/min": "lpm",
     "gal/min": "gpm",
     "ft3/min": "cfm",
@@ -49,15 +52,22 @@ _MEANINGS = {
     "F": ("degF", "farad"),
     "S": ("s", "siemens"),
     "M": ("m", "molar"),
-    "mM": ("mmolar",),
+    "H": ("h", "henry"),
+    "g": ("g", "standard_gravity"),
+    "G": ("g", "standard_gravity", "gauss"),
+    "ton": ("tonne", "short_ton"),
     "nm": ("nm",),
-    "pA": ("pA",),
     "mpa": ("mPa", "MPa"),
+    "mj": ("mJ", "MJ"),
     "Mpa": ("MPa",),
     "MPA": ("MPa",),
-    "Mw": ("MW",),
+    "Mw": ("MW", "mW"),
     **{f"M{base}": (f"M{base}", f"m{base}") for base in ("V", "A", "L", "l", "m", "g", "bar")},
 }
+# Gauge pressures and standard volumes have no fixed size, and to pint `pH` is picohenries.
+_NO_FIXED_SIZE = re.compile(r"(?i:(psi|m?bar|[km]?pa) ?(g|\(g\))|slp?m|sccm)|N(m3|[lL])/\w+|pH|AU")
+_HAS_KEPT_ITS_CASE = re.compile(r"[pnum][A-Z][a-z]?")  # `mJ` is never `MJ`, nor `nM` `Nm`
+_DAMAGED_DEGREE = re.compile(r"^(Â°|[˚?\ufffdø¡]{1,3})(?= ?[CF]\b)")  # by a wrong encoding
 _FACTOR = re.compile(r"((?:mm|cm|in)H2O|(?:[^\W\d]|[°%])+)(?:\^?(-?\d(?:\.\d)?))?[ *·⋅.]*")
 _LONGEST = 40  # characters
 _MOST_READINGS = 16
@@ -68,19 +78,26 @@ SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.
 @lru_cache(maxsize=1024)
 def readings(unit: str) -> tuple[Factors, ...]:
     """What the text may mean, the likeliest first; none if it is not built like a unit."""
-    text = unicodedata.normalize("NFKC", unit[: _LONGEST + 1]).strip()
+    text = _DAMAGED_DEGREE.sub("°", unit[: _LONGEST + 1].strip()).replace("Ohm", "ohm")
+    text = unicodedata.normalize("NFKC", text)
+    if has_no_fixed_size(text):
+        return ()
     for written, plain in (("μ", "u"), ("Ω", "ohm"), ("\u2212", "-"), ("**", "^"), ("° ", "°")):
         text = text.replace(written, plain)
     if text not in _MEANINGS and text not in _SYMBOLS:
         joined = text.replace(" ", "")
         is_product = len(parts := text.split()) > 1 and set(parts) <= set(_SYMBOLS) - {"deg"}
-        if not is_product and joined not in _MEANINGS:
+        if not (is_product or joined in _MEANINGS or _HAS_KEPT_ITS_CASE.fullmatch(joined)):
             text = _BY_LOWER_CASE.get(joined.lower(), text)
     factors = _factors(text) if 0 < len(text) <= _LONGEST else None
     if factors is None:
         return ()
     choices = [[(meaning, power) for meaning in _meanings(symbol)] for symbol, power in factors]
     return tuple(islice(product(*choices), _MOST_READINGS))
+
+
+def has_no_fixed_size(unit: str) -> bool:
+    return bool(_NO_FIXED_SIZE.fullmatch(unit))
 
 
 def is_common_unit(text: str) -> bool:
@@ -125,4 +142,7 @@ def _factors(text: str) -> list[tuple[str, float]] | None:
 def _meanings(symbol: str) -> tuple[str, ...]:
     if symbol in _MEANINGS or symbol in _SYMBOLS:
         return _MEANINGS.get(symbol, (symbol,))
-    return (_BY_LOWER_CASE.get(symbol.lower(), symbol),)
+    respelt = _BY_LOWER_CASE.get(symbol.lower(), symbol)
+    if _HAS_KEPT_ITS_CASE.fullmatch(symbol) and respelt != symbol:
+        return (symbol, respelt) if respelt[0] == symbol[0] else (symbol,)
+    return (respelt,)

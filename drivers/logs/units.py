@@ -29,7 +29,7 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     for wanted in targets:  # a plant file is taken at its word, so the first that fits counts
         found = {linear for given in sources if (linear := _linear(given, wanted))}
         if len(found) > 1:
-            raise UnitError(f"{source} may be milli or mega")
+            raise UnitError(f"{source} has two meanings, as M has in milli and mega")
         if found:
             return found.pop()
     raise UnitError(f"{source} cannot be converted to {target}")
@@ -60,7 +60,7 @@ def _is_known(symbol: str) -> bool:
     if not meanings:
         return False
     prefix, name, _ = meanings[0]
-    is_scale = name.startswith(("degree_", "deci", "neper", "octave", "decade"))
+    is_scale = name.startswith(("degree_", "delta_", "deci", "neper", "octave", "decade"))
     return prefix in _PREFIXES and not (is_scale and (prefix or not name.startswith("degree_")))
 
 

@@ -50,6 +50,15 @@ SAME = [
     (50, "%", 0.5, "1"),
     (1, "K/(% s)", 60, "K/(% min)"),
     (1, "cP", 1, "mPa s"),
+    (500, "mJ", 0.5, "J"),
+    (500, "mJ/s", 0.5, "W"),
+    (500, "nM", 0.5, "uM"),
+    (500, "uM", 0.0005, "mol/L"),
+    (5, "mH", 0.005, "H"),
+    (5, "mOhm", 5e-9, "MOhm"),
+    (1, "g", 9.80665, "m/s2"),
+    (77, "Â°F", 25, "?C"),
+    (77, "\ufffdF", 25, "Grad C"),
 ]
 
 
@@ -61,14 +70,31 @@ def test_a_quantity_keeps_its_size(value, unit, expected, wanted):
 
 @pytest.mark.parametrize(
     ("unit", "wanted"),
-    [("kg", "L"), ("W", "%"), ("Hz", "rad/s"), ("deg", "%"), ("mpa", "Pa"), ("MV", "V")],
+    [
+        ("kg", "L"),
+        ("W", "%"),
+        ("Hz", "rad/s"),
+        ("deg", "%"),
+        ("mpa", "Pa"),
+        ("MV", "V"),
+        ("mj", "J"),
+        ("ton", "kg"),
+    ],
 )
 def test_another_dimension_or_an_open_prefix_is_an_error(unit, wanted):
     with pytest.raises(UnitError):
         conversion(unit, wanted)
 
 
-@pytest.mark.parametrize("unit", ["PV", "psig", "dBm", "-", "m**9**9**9", "a/" * 999, "mdegC"])
+@pytest.mark.parametrize("symbol", ["J", "W", "V", "A", "Pa", "N", "Hz", "Wh", "ohm", "T", "S"])
+def test_a_small_m_before_a_symbol_is_milli(symbol):
+    assert conversion(f"m{symbol}", symbol) == (0.001, 0)
+
+
+@pytest.mark.parametrize(
+    "unit",
+    ["PV", "psig", "bar g", "slpm", "Nm3/h", "pH", "dBm", "-", "m**9**9**9", "a/" * 999, "mdegC"],
+)
 def test_what_is_no_plain_unit_is_unknown(unit):
     assert conversion(unit, "V") is None
 
@@ -84,6 +110,14 @@ def test_what_is_no_plain_unit_is_unknown(unit):
         ("Temp [°F] (top)", "Temp top", "°F"),
         ("h (W/(m2 K))", "h", "W/(m2 K)"),
         ("Temp, F (LGR S/N: 1)", "Temp", "F"),
+        ("flow_ml_min", "flow", "ml/min"),
+        ("speed_m_per_s", "speed", "m/s"),
+        ("timeMs", "time", "ms"),
+        ("timestamp.ms", "timestamp", "ms"),
+        ("levelCm", "level", "cm"),
+        ("TempDegF", "Temp", "degf"),
+        ("p_psig", "p", "psig"),
+        *((name, name, "") for name in ("tempMin", "times", "timestamp", "Tank pH")),
         ("Response (Trigger)", "Response", "Trigger"),
         *((name, name, "") for name in ("T_rad", "p_atm", "Pump A2", "Tank A", "T_in", "c_Na")),
     ],
@@ -102,6 +136,29 @@ def test_an_unknown_unit_is_said_and_a_wrong_one_refused(tmp_path):
     with pytest.raises(InputError, match=r"mW cannot be converted to degC.*--unit T2=degC"):
         bound(tmp_path, "T2 (mW)")
     assert bound(tmp_path, "T2 (mW)", unit={"T2": "degC"}).notes == []
+
+
+@pytest.mark.parametrize("heading", ["T_h", "T_m", "T_min"])
+def test_a_subscript_that_spells_another_dimension_is_no_error(tmp_path, heading):
+    assert "taken to mean degC" in bound(tmp_path, heading, map={"T2": heading}).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("headings", "units"),
+    [
+        ("temp_F,tempC,current_A", ["F", "C", "A"]),
+        ("Temp A,Temp B,Temp C", ["", "", ""]),
+        ("T_F,C_A,Pump A", ["", "", ""]),
+    ],
+)
+def test_a_last_letter_is_a_unit_if_it_suits_the_quantity(read_text, headings, units):
+    assert [column.unit for column in read_text(f"{headings} / 1,2,3").columns] == units
+
+
+def test_thousands_written_as_k_are_not_kelvin(read_text):
+    log = read_text("time,n / 0,900 / 1,1.2 K")
+    with pytest.raises(InputError, match=r"line 3.*unformatted"):
+        log.numbers(log.find("n", ""))
 
 
 def test_each_prefix_reaches_the_plant(tmp_path):
