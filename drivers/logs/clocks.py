@@ -8,9 +8,10 @@ from operator import ne
 
 import numpy as np
 
+from drivers.logs.calendars import from_parts
 from drivers.logs.headings import hints_at_time, names_time
 from drivers.logs.log import Array, Column, LogOptions, Table, fold_name
-from drivers.logs.series import blocks, collected, first_entry, spans, steps
+from drivers.logs.series import blocks, first_entry, spans, steps
 from drivers.logs.stamp_forms import stamp_parts
 from drivers.logs.time_stamps import MICROSECONDS, epoch_unit, parse_time_stamps
 from drivers.logs.unit_names import SECONDS, seconds_in
@@ -20,7 +21,6 @@ _SAMPLE = 2000  # rows over which two clocks are compared
 _NEARLY_AS_GOOD = 0.9  # of the best candidate's share of rows that advance
 _DRIFT = 0.05  # by which two clocks of one run may differ, beside their resolution
 _EARLIEST_EPOCH = 1e9  # a number beyond it counts from 1970, and its size tells its unit
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
 @dataclass
@@ -75,8 +75,9 @@ def choose_clock(table: Table, options: LogOptions) -> list[Column]:
         parts = [stated] if table.match([stated]) else stated.split("+")
         return [table.find(part.strip(), "--map time") for part in parts[:3]]
     named = [c for c in table.columns if c.text is None and names_time(c.name, c.unit)]
+    calendar = from_parts(table)
     candidates = [
-        *_calendar(table),
+        *([_Candidate(table, [calendar])] if calendar else []),
         *(_Candidate(table, _with_fraction(table, [column])) for column in named),
         *(_Candidate(table, _with_fraction(table, columns)) for columns in _stamps(table)),
     ]
@@ -109,6 +110,8 @@ def _stamps(table: Table) -> list[list[Column]]:
     for column in filter(lambda column: column.text is not None, table.columns):
         if found and len(found[-1]) == 1 and _are_date_and_time_of_day(found[-1][0], column):
             found[-1].append(column)
+        elif found and len(found[-1]) == 1 and _are_date_and_time_of_day(column, found[-1][0]):
+            found[-1].insert(0, column)
         else:
             found.append([column])
     return sorted(found, key=lambda columns: columns[0].heading != "_time")  # InfluxDB's
@@ -139,27 +142,6 @@ def _with_fraction(table: Table, columns: list[Column]) -> list[Column]:
         if is_whole and not has_decimals and is_below_one:
             return [*columns, fraction]
     return columns
-
-
-def _calendar(table: Table) -> list[_Candidate]:
-    """Year, month, day, hour, minute and perhaps second, each in a column."""
-    numbers = {c.name.lower()[:3]: c for c in table.columns if c.text is None and _is_calendar(c)}
-    parts = [numbers[name[:3]] for name in _CALENDAR if name[:3] in numbers]
-    if any(name[:3] not in numbers for name in _CALENDAR[:-1]):
-        return []
-
-    def stamps(rows: slice) -> list[str]:
-        cells = np.column_stack([part.values[rows] for part in parts]).tolist()
-        form = "{:.0f}-{:02.0f}-{:02.0f} {:02.0f}:{:02.0f}:{:09.6f}"
-        return [form.format(*row, 0) if np.isfinite(row).all() else "" for row in cells]
-
-    heading = " + ".join(part.heading for part in parts)
-    text = collected(map(stamps, spans(len(table.lines))), table.lines)
-    return [_Candidate(table, [Column(heading, heading, text=text)])]
-
-
-def _is_calendar(column: Column) -> bool:
-    return column.name.lower().removesuffix("s") in (*_CALENDAR, "min", "sec")
 
 
 def _hints(table: Table, sure: list[_Candidate], options: LogOptions) -> list[_Candidate]:

@@ -9,6 +9,7 @@ from drivers.logs.series import Block, Series, Texts, blocks, collected, first_t
 from plant_configs.schema.errors import InputError, quoted
 
 _STRAY_ROWS = 3  # so few may come late; more, over times that were covered, are another run
+_NEARLY_HALF_A_DAY, _HALF_A_DAY = 11 * 3600, 12 * 3600  # seconds, as from 12:59 to 1:00
 _LOOKED_AT = 10_000  # rows on each side of a step back
 
 
@@ -42,9 +43,12 @@ def refusal_to_go_back(source: str, time: Series, lines: Series, series: str = "
     covered_again = np.count_nonzero((run >= before[0]) & (run < before[-1]))
     covered_before = np.count_nonzero((before > run[0]) & (before <= run[-1]))
     is_second_run = min(covered_again, covered_before) >= _STRAY_ROWS or run[0] == before[0]
+    fall = before[-1] - run[0]
     sort = "--backwards sort if rows are out of order"
     if series:
         cure = "split the file there" if is_second_run else f"pass {sort}"
+    elif _NEARLY_HALF_A_DAY < fall < _HALF_A_DAY and not is_second_run:
+        cure = "if the hours lack AM and PM, pass --backwards join"
     elif is_second_run:
         cure = (
             "pass --backwards join if the clock restarted; if another series begins, name the "
@@ -53,9 +57,7 @@ def refusal_to_go_back(source: str, time: Series, lines: Series, series: str = "
     else:
         cure = f"pass --backwards join if the clock restarted, or {sort}"
     within = f" in the series {quoted(series)}" if series else ""
-    return InputError(
-        f"{source}: line {lines[row]}: time goes back by {before[-1] - run[0]:g} s{within}; {cure}"
-    )
+    return InputError(f"{source}: line {lines[row]}: time goes back by {fall:g} s{within}; {cure}")
 
 
 def _with_restarts_joined(time: Series, period: float) -> Iterator[Array]:

@@ -1,9 +1,11 @@
-"""The numbers that instruments write in place of a reading. They are missing values."""
+"""The numbers and words that instruments write in place of a reading. They are missing values."""
+
+import re
 
 import numpy as np
 
 from drivers.logs.log import Array, Column, Log
-from drivers.logs.series import Series, blocks, collected, first_true
+from drivers.logs.series import Series, blocks, collected, first_true, is_empty
 from drivers.logs.unit_names import is_temperature
 from plant_configs.schema.errors import quoted
 
@@ -17,6 +19,10 @@ _ENDS_OF_RANGE = (-127, 9999, 9999.9, 99999, -32768, -32767, 32767, 65535)
 _OPEN_PROBE = (-127, -196.6, -242.02, 988.79, 1023.75, 2047.75, 3276.7, -3276.8, 999.9)
 _POWER_ON = 85  # degC; a DS18B20 holds it until its first conversion
 _CODES = np.unique([*_NO_DATA, *_NO_DATA_TOO, *_ENDS_OF_RANGE, *_OPEN_PROBE, _POWER_ON])
+_WORDS = re.compile(
+    r"(?i)[-+]?(over(load|flow|range)?|under(range)?|ovf|ol|open|burn ?out|1\.#(ind|inf|qnan)0*)"
+    r"|\+{4,}|-{4,}|\*{4,}"
+)
 _FEW_LEVELS = 3  # a column with no more values than these may be a setting
 _RARE = 0.2  # of the readings
 
@@ -24,7 +30,19 @@ _RARE = 0.2  # of the readings
 def drop_fault_codes(log: Log) -> None:
     for column in log.columns:
         if column.text is None and column.heading not in log.clock_headings():
+            _drop_fault_words(log, column)
             column.values = without_fault_codes(log, column, column.unit)
+
+
+def _drop_fault_words(log: Log, column: Column) -> None:
+    """Those cells are empty already; this says that the column may be used."""
+    are_codes = column.words and all(map(_WORDS.fullmatch, column.words))
+    if are_codes and column.fault.endswith("--skip-bad-rows") and not is_empty(column.values):
+        column.fault = ""
+        log.notes.append(
+            f"column {quoted(column.heading)}: the fault code {quoted(column.words[0])} is taken "
+            "as missing"
+        )
 
 
 def without_fault_codes(log: Log, column: Column, unit: str) -> Series:

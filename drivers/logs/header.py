@@ -53,7 +53,12 @@ def find_header(head: list[Row], source: str) -> Header:
     data_lines = (line for line, cells in with_values if _is_full_row(cells, numeric))
     first_data_line = next(data_lines, with_values[0][0])
     first_cells = dict(with_values)[first_data_line]
-    if 0 in numeric and len(with_values) > 1 and _are_channel_numbers(first_cells):
+    is_first_line = first_data_line == rows[0][0]
+    if (
+        0 in numeric
+        and len(with_values) > 1
+        and _are_numbered_headings(first_cells, body, is_first_line)
+    ):
         return Header(first_cells, [""] * len(first_cells), first_data_line, True, first_data_line)
     above = [(line, _uncommented(cells)) for line, cells in rows if line < first_data_line]
     fewest_words = min(len(numeric), max(2, len(numeric) / 2))  # one word alone may be a title
@@ -162,7 +167,7 @@ def _best_headings(candidates: list[Row], above: list[Row], numeric: set[int], w
         distinct = {cell for j, cell in enumerate(cells) if j in numeric and cell}
         tells_apart = len(distinct) >= len(numeric) - 1
         is_last = line == candidates[-1][0]
-        has_few_units = sum(bool(len(cell) > 1 and bare_unit(cell)) for cell in cells) < 2
+        has_few_units = sum(bool(bare_unit(cell)) for cell in cells) < 2
         return fits or is_last, has_time_heading(cells), tells_apart, has_few_units
 
     return max((row for row in reversed(candidates) if row[0] >= top), key=evidence)
@@ -180,14 +185,19 @@ def _is_full_row(cells: list[str], numeric: set[int]) -> bool:
 
 def _describes_columns(cells: list[str], numeric: set[int]) -> bool:
     """As `Rate,10` does, with a word where the data begins with a value."""
-    return 0 in numeric and is_text(cells[0]) and not any(map(is_time_stamp, cells))
+    begins_with_word = is_text(cells[0]) and not cells[0][0].isdecimal()
+    return 0 in numeric and begins_with_word and not any(map(is_time_stamp, cells))
 
 
-def _are_channel_numbers(cells: list[str]) -> bool:
-    """As in `Time,101,102`."""
+def _are_numbered_headings(cells: list[str], body: list[list[str]], is_first_line: bool) -> bool:
+    """As in `Time,101,102`; `Depth,10,20` over stamps; or pandas's `,0,1` and `0,1,2`."""
     others = list(filter(None, cells[1:]))
-    are_distinct = len(set(others)) == len(others)
-    return has_time_heading(cells[:1]) and are_distinct and all(map(is_number, others[-1:]))
+    if len(set(others)) < len(others) or not all(map(is_number, others[-1:])):
+        return False
+    heads_values = not is_value(cells[0]) and all(is_value(row[0]) for row in body)
+    counts_columns = len(cells) > 2 and cells == [str(j) for j in range(len(cells))]
+    heads_decimals = counts_columns and all("." in "".join(row[1:2]) for row in body)
+    return has_time_heading(cells[:1]) or (is_first_line and (heads_values or heads_decimals))
 
 
 def _uncommented(cells: list[str]) -> list[str]:

@@ -20,7 +20,9 @@ _SERIES = re.compile(
 _VALUE = re.compile(r"value|val|reading|state|payload|wert|messwert")
 _UNIT = re.compile(r"units?|uom|einheit|unitofmeasurement")
 _NO_SERIES = re.compile(r"status|quality|comments?|notes?|flags?|events?|result|table|start|stop")
-_MOSTLY = 0.5
+_MOSTLY, _NEARLY_ALL = 0.5, 0.9
+_LONGEST_ROUND = 8  # series; a longer cycle of numbers is a counter
+_FEWEST_ROUNDS = 5  # through all series, to show that they take turns
 _SHARED_TIMES = 0.75  # distinct times for each row; two series on one clock give a half
 _OFTEN = 0.1  # of the rows; a slow series among fast ones changes the name no more often
 
@@ -104,14 +106,15 @@ def _labels(log: Log, clock: list[Column]) -> list[Column]:
     found = []
     for column in log.columns:
         is_other = any(_is(names, column) for names in (_VALUE, _UNIT, _NO_SERIES))
-        if column.text is not None or column.heading in in_clock or is_other:
+        is_query = _is_influx(log) and column.heading == "result"  # as `mean` and `max`
+        if column.text is not None or column.heading in in_clock or (is_other and not is_query):
             continue
         numbers = column.values[:BLOCK_ROWS]
         is_filled = np.mean(_word_numbers(column, slice(BLOCK_ROWS)) >= 0) > _MOSTLY
         is_numbered = _is(_SERIES, column) and (numbers == np.floor(numbers)).all()
         if _is_influx(log) or ((is_filled or is_numbered) and _recurs(column)):
             found.append(column)
-    return sorted(found, key=lambda column: column.heading != "_field")
+    return sorted(found, key=lambda c: (c.heading != "_field", c.heading == "result"))
 
 
 def _recurs(column: Column) -> bool:
@@ -142,10 +145,13 @@ def _find_keys(log: Log, clock: list[Column], options: LogOptions) -> list[Colum
         orders_time = _disorder(time, groups) < _disorder(time, as_one) * _MOSTLY
         follow_each_other = _moves_back(time, groups) < _moves_back(time, as_one) * _MOSTLY
         are_distinct = orders_time or has_value or _are_smoother(readings, groups, rows)
-        if (is_named and has_value) or (take_turns and are_distinct) or follow_each_other:
+        is_one_value = has_value and len(readings) == 1 and _are_smoother(readings, groups, rows)
+        holds_values = (is_named and has_value) or is_one_value
+        if holds_values or (take_turns and are_distinct) or follow_each_other:
             return keys
     if log.time is not None and options.period is None and not options.backwards:
         _refuse_numbered_series(log, readings, falls)
+        _refuse_nameless_series(log, readings)
     return []
 
 
@@ -169,23 +175,46 @@ def _refuse_numbered_series(log: Log, readings: list[Column], falls: bool) -> No
     time = log.seconds()[:BLOCK_ROWS]
     as_one = np.zeros(len(time), np.intp)
     disorder = _disorder(time, as_one)
-    if len(readings) < 2 or not (falls or disorder > len(time) / 3):
-        return
     share_times = len(np.unique(time)) < len(time) * _SHARED_TIMES
-    for column in readings if share_times else ():
+    come_again = share_times and (falls or disorder > len(time) / 3)
+    for column in readings if len(readings) > 1 else ():
         numbers = column.values[:BLOCK_ROWS]
         if (numbers != np.floor(numbers)).any() or not _recurs(column):
             continue
         groups = _groups([column], slice(BLOCK_ROWS))
         others = [other for other in readings if other is not column]
-        looks_like_series = falls or _are_smoother(others, groups, slice(BLOCK_ROWS))
+        if come_again:
+            looks_like_series = falls or _are_smoother(others, groups, slice(BLOCK_ROWS))
+        else:
+            is_switch = groups.max() == 1 and not numbers.all()  # on and off
+            looks_like_series = not is_switch and _take_strict_turns(others, groups)
         if looks_like_series and not _disorder(time, groups):
             restart = ", with --backwards join if the clock restarted" if falls else ""
+            cause = "times come again" if come_again else "the readings jump"
             raise InputError(
-                f"{log.source}: times come again with another {quoted(column.heading)}; pass "
+                f"{log.source}: {cause} with another {quoted(column.heading)}; pass "
                 f"--series {quoted(column.heading)} if it tells series apart, or else "
                 f"--series none{restart}"
             )
+
+
+def _refuse_nameless_series(log: Log, readings: list[Column]) -> None:
+    """As a board prints them, one to a line. `--period` would string them together."""
+    time = log.seconds()[:BLOCK_ROWS]
+    if (np.diff(time) >= 0).all() and _take_strict_turns(readings, earlier_repeats(time)):
+        raise InputError(
+            f"{log.source}: rows with the same time seem to be of different series, and no column "
+            "names them; put them on one line, or pass --series none if they are one"
+        )
+
+
+def _take_strict_turns(readings: list[Column], groups: Groups) -> bool:
+    """Whether the groups follow a fixed round, and some reading jumps from each to the next."""
+    count = groups.max() + 1
+    if not 1 < count <= min(_LONGEST_ROUND, len(groups) / _FEWEST_ROUNDS):
+        return False
+    is_round = np.mean(groups[1:] == (groups[:-1] + 1) % count) > _NEARLY_ALL
+    return bool(is_round) and _are_smoother(readings, groups, slice(BLOCK_ROWS), 1 - _NEARLY_ALL)
 
 
 def _word_numbers(column: Column, rows: slice) -> NDArray[np.int16]:
@@ -231,12 +260,14 @@ def _disorder(time: Array, groups: Groups) -> int:
     return _moves_back(time, groups) + int(np.count_nonzero(_steps_within(time, groups) == 0))
 
 
-def _are_smoother(columns: list[Column], groups: Groups, rows: slice) -> bool:
+def _are_smoother(
+    columns: list[Column], groups: Groups, rows: slice, share: float = _MOSTLY
+) -> bool:
     """Whether some column jumps between the series far more than within them."""
     for column in columns:
         values = column.values[rows]
         within = np.nansum(abs(_steps_within(values, groups)))
-        if 0 < within < np.nansum(abs(np.diff(values))) * _MOSTLY:
+        if 0 < within < np.nansum(abs(np.diff(values))) * share:
             return True
     return False
 

@@ -16,7 +16,9 @@ from numpy.typing import NDArray
 
 from drivers.logs.alignment import aligned
 from drivers.logs.arrays import array_column, check_size
+from drivers.logs.headings import names_time
 from drivers.logs.log import MAX_BYTES, MAX_COLUMNS, Column, LogOptions, Table, choose_sheet
+from drivers.logs.sections import CLOCK_WEIGHT
 from plant_configs.schema.errors import InputError
 
 _HEADER_BYTES = 128
@@ -179,7 +181,9 @@ def _with_inner_structs(groups: dict[tuple[str, int], list[_Vector]]) -> Iterato
 
 
 def _size(vectors: list[_Vector]) -> int:
-    return sum(len(vector.data) for vector in vectors)
+    """Their numbers, for more if there is a clock among them, as in a text file."""
+    has_clock = any(names_time(v.name) or v.simulation_time is not None for v in vectors)
+    return sum(len(vector.data) for vector in vectors) * (CLOCK_WEIGHT if has_clock else 1)
 
 
 def _columns(vectors: list[_Vector], source: str) -> list[Column]:

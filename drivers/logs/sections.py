@@ -22,7 +22,7 @@ MAX_TABLES = 1000
 _LONGEST_PREAMBLE = 10_000  # lines with no number at all
 _SAMPLE = 5  # rows of data that show a table's shape
 _SURELY_THE_LOG = 50_000  # rows; a fault in so long a table is reported without reading on
-_CLOCK_WEIGHT = 10  # a table with a clock counts as much as one so many times larger with none
+CLOCK_WEIGHT = 10  # a table with a clock counts as much as one so many times larger with none
 _TABLES_SHOWN = 8
 
 
@@ -115,9 +115,10 @@ class _Section:
         """Its numbers, for less if they stand among words, as settings and events do."""
         cells = [cell for row in self.latest for cell in row if cell]
         share = sum(map(is_value, cells)) / len(cells)
+        has_readings = len(cells) > len(self.latest) or any(map(is_number, cells))
         rows = max(self.rows, self.builder.rows if self.builder else 0)
         numbers = rows * share * len(cells) / len(self.latest)
-        return numbers * share * (_CLOCK_WEIGHT if self.has_clock else 1)
+        return numbers * share * (CLOCK_WEIGHT if self.has_clock and has_readings else 1)
 
 
 class Sections:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from drivers.logs.calendars import unpacked
 from drivers.logs.channel_clocks import merge_channel_clocks
 from drivers.logs.clocks import choose_clock, stated_unit
 from drivers.logs.direction import make_forward, picked, rearrange
@@ -16,7 +17,6 @@ from drivers.logs.log import Array, Column, Log, LogOptions, Table, uniform_time
 from drivers.logs.long_tables import may_be_long, spread_series
 from drivers.logs.median import median
 from drivers.logs.series import (
-    BLOCK_ROWS,
     Block,
     Series,
     Texts,
@@ -33,13 +33,15 @@ from drivers.logs.unit_names import seconds_in
 from plant_configs.schema.errors import InputError, quoted
 
 _RESOLUTION = 1 / MICROSECONDS  # seconds; times that are closer count as the same
-_MIDNIGHT_JUMP = 0.9 * DAY  # a time of day that falls by more has passed midnight
+_HOUR = 3600  # seconds
+_NEARLY_A_TURN = 0.9  # a time of day that falls by more of a day has passed midnight
 _LONGEST_RUN = 1e8  # seconds, or three years; a first time beyond that is an epoch
+_TWO_PARTS = re.compile(r"\d+:\d\d")
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?$")  # as a workbook puts after a date
-# A spreadsheet counts days from 1900: these are 1982 and 2091. Under 0.05, a step in days is
-# about an hour or less, as in most logs; in seconds it would be over 20 Hz.
-_FIRST_SPREADSHEET_DAY, _LAST_SPREADSHEET_DAY = 30_000, 70_000
-_LONGEST_SPREADSHEET_STEP = 0.05
+# Our decades in days, as a spreadsheet, MATLAB and astronomers count them. Under 0.05, a step in
+# days is about an hour or less, as in most logs; in seconds it would be over 20 Hz.
+_DAY_NUMBERS = ((30_000, 70_000), (725_000, 750_000), (2_445_000, 2_470_000))
+_LONGEST_STEP_IN_DAYS = 0.05
 
 
 def add_time(table: Table, options: LogOptions) -> Log:
@@ -127,13 +129,12 @@ def _snapped(drawn: Array, time: Series) -> Array:
 
 def _elapsed(log: Log, columns: list[Column], options: LogOptions) -> Series:
     """Seconds since the start. Sets the log's `start`, `dated` and `time_unit`."""
+    if len(columns) == 1 and columns[0].text is None and "time" not in options.unit:
+        columns = [unpacked(log, columns[0])]
     first, last = columns[0], columns[-1]
     if first.text is None:
         ticks = log.numbers(first)
         log.time_unit = unit = _numeric_unit(log, first, options)
-        if unit == 1 and not (first.unit or "time" in options.unit) and _is_packed_clock(ticks):
-            log.notes.append(f"{quoted(first.heading)} is read as hhmmss; see --unit time=")
-            ticks = collected(map(_unpacked, blocks(ticks)), ticks)
     else:
         ticks, log.dated = _stamps(log, columns, options)
         unit = 1 / MICROSECONDS
@@ -141,9 +142,9 @@ def _elapsed(log: Log, columns: list[Column], options: LogOptions) -> Series:
         scale, fractions = (stated_unit(last) or 1) / unit, log.numbers(last)
         ticks = collected((ticks[r] + fractions[r] * scale for r in spans(len(ticks))), ticks)
     ticks = _without_timeless_rows(log, ticks, options)
-    is_time_of_day = first.text is not None and not log.dated
-    if is_time_of_day:
-        ticks = collected(_past_midnights(ticks), ticks)
+    if first.text is not None and not log.dated:
+        turn = DAY if options.backwards else _turn_of_clock(log, ticks, first.text)
+        ticks = collected(_counted_on(ticks, turn), ticks)
     is_absolute = log.dated or abs(ticks[0]) * unit > _LONGEST_RUN
     origin = float(ticks[0]) if is_absolute else 0.0
     log.start = origin * unit
@@ -156,32 +157,24 @@ def _elapsed(log: Log, columns: list[Column], options: LogOptions) -> Series:
     return time
 
 
-def _is_packed_clock(ticks: Series) -> bool:
-    """As 115959, 120000: numbers that jump at each minute, and are even once they are unpacked."""
-    sample = ticks[:BLOCK_ROWS]
-    if len(sample) < 4 or not ((sample >= 10_000) & (sample < 240_000)).all():
-        return False
-    are_valid = (sample % 100 < 60).all() and (sample % 10_000 < 6000).all()
-    packed, unpacked = np.diff(sample), np.diff(_unpacked(sample))
-    is_even = 0 < unpacked.max() <= 1.5 * np.median(unpacked)
-    differ_at_minutes_alone = 0 < np.mean(packed != unpacked) < 0.5
-    return bool(are_valid and is_even and differ_at_minutes_alone)
-
-
-def _unpacked(hhmmss: Array) -> Array:
-    return hhmmss // 10_000 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100
-
-
 def _stamps(log: Log, columns: list[Column], options: LogOptions) -> tuple[Series, bool]:
     """As `parse_time_stamps`, with what the headings say of the zone and of minutes."""
     texts, *clocks = (column.text for column in columns if column.text is not None)
     if clocks:
         texts = collected(map(_dates_with_clocks, blocks(texts), blocks(clocks[0])), texts)
     heading = " ".join(f"{column.heading} {column.unit}" for column in columns)
-    if re.search(r"(?i)(?<![:\w])(mm?|min):(ss?|sec)\b", heading):
-        texts = collected(map(_as_stopwatch, blocks(texts)), texts)
+    first_text = first_entry(texts)[1]
+    if _TWO_PARTS.fullmatch(first_text):
+        unit = options.unit.get("time") or columns[0].unit
+        if seconds_in(unit) == 1 or re.search(r"(?i)(?<![:\w])(mm?|min):(ss?|sec)\b", heading):
+            texts = collected(map(_as_stopwatch, blocks(texts)), texts)
+        elif not unit:
+            log.notes.append(
+                f"{quoted(first_text)} is read as hours and minutes; if it is minutes and "
+                "seconds, pass --unit time=s"
+            )
     stamps, are_dated = parse_time_stamps(log, texts, options)
-    first = stamp_parts(first_entry(texts)[1])
+    first = stamp_parts(first_text)
     if are_dated and zone_in(heading) and not (first and first["zone"]):
         offset = zone_in(heading) * MICROSECONDS
         stamps = collected((block - offset for block in blocks(stamps)), stamps)
@@ -190,7 +183,7 @@ def _stamps(log: Log, columns: list[Column], options: LogOptions) -> tuple[Serie
 
 def _as_stopwatch(texts: list[str]) -> list[str]:
     """12:34 is hours and minutes, and 12:34.0 is minutes and seconds."""
-    return [f"{text}.0" if re.fullmatch(r"\d+:\d\d", text) else text for text in texts]
+    return [f"{text}.0" if _TWO_PARTS.fullmatch(text) else text for text in texts]
 
 
 def _dates_with_clocks(dates: list[str], clocks: list[str]) -> list[str]:
@@ -219,18 +212,37 @@ def _without_timeless_rows(log: Log, ticks: Series, options: LogOptions) -> Seri
     return kept
 
 
-def _past_midnights(clock: Series) -> Iterator[Array]:
-    """Times of day in microseconds, counted on from the first day.
+def _turn_of_clock(log: Log, stamps: Series, texts: Texts) -> int:
+    """The seconds after which the clock shows the same again.
+
+    That is a day; or an hour for the 59:58.5 that a spreadsheet leaves of a stamp; or half a day
+    with no AM and PM. A log shows those by falling from the top of the range to the bottom.
+    """
+    lowest = min(block.min() for block in blocks(stamps)) / MICROSECONDS
+    highest = max(block.max() for block in blocks(stamps)) / MICROSECONDS
+    if highest < _HOUR and first_entry(texts)[1].count(":") == 1:
+        turn = _HOUR
+    elif lowest >= _HOUR and highest < DAY / 2 + _HOUR:
+        turn = DAY // 2
+    else:
+        return DAY
+    if any(step.min() < -_NEARLY_A_TURN * turn * MICROSECONDS for step in steps(stamps)):
+        log.notes.append(f"the clock starts anew every {turn // _HOUR} h, and is counted on")
+    return turn
+
+
+def _counted_on(clock: Series, turn: int) -> Iterator[Array]:
+    """Times of day in microseconds, counted on past midnight, or each `turn` of the clock.
 
     The next series of a long table may go back over a midnight that the last one passed.
     """
-    previous, day = clock[0], 0
+    previous, passed = clock[0], 0
     for block in blocks(clock):
         step = np.diff(block, prepend=previous)
-        days = np.full(len(block), day)
-        for row in np.flatnonzero(abs(step) > _MIDNIGHT_JUMP * MICROSECONDS):
-            days[row:] = day = max(0, day + (1 if step[row] < 0 else -1))
-        yield block + days * DAY * MICROSECONDS
+        turns = np.full(len(block), passed)
+        for row in np.flatnonzero(abs(step) > _NEARLY_A_TURN * turn * MICROSECONDS):
+            turns[row:] = passed = max(0, passed + (1 if step[row] < 0 else -1))
+        yield block + turns * turn * MICROSECONDS
         previous = block[-1]
 
 
@@ -245,10 +257,10 @@ def _numeric_unit(log: Log, column: Column, options: LogOptions) -> float:
     if unit := epoch_unit(first):
         log.notes.append(f"time is taken as an epoch in units of {unit:g} s")
         return unit
-    may_be_day_number = _FIRST_SPREADSHEET_DAY < first < _LAST_SPREADSHEET_DAY
-    if may_be_day_number and 0 < _median_step(column.values) < _LONGEST_SPREADSHEET_STEP:
+    may_be_day_number = any(earliest < first < latest for earliest, latest in _DAY_NUMBERS)
+    if may_be_day_number and 0 < _median_step(column.values) < _LONGEST_STEP_IN_DAYS:
         raise InputError(
-            f"{log.source}: line {log.lines[0]}: time {first:g} may be a spreadsheet's date; "
+            f"{log.source}: line {log.lines[0]}: time {first:g} may be a date, in days; "
             "pass --unit time=d if so, or else --unit time=s"
         )
     if stated:

@@ -64,3 +64,10 @@ def test_a_fit_is_the_same_with_codes_as_with_empty_cells():
         return fit(plant, {**run, "T1": readings}, free, starts=1).plant.parameters[free[0]]
 
     assert fitted(9.9e37) == fitted(np.nan)
+
+
+@pytest.mark.parametrize("word", ["+OVER", "ovf", "BURNOUT", "-1.#IND00", "+++++++"])
+def test_a_recorder_s_word_for_a_fault_is_a_missing_value(read_text, table_of, word):
+    log = read_text(f"time,T / 0,20.5 / 1,{word} / 2,21")
+    assert table_of(log)["T"] == [20.5, None, 21]
+    assert word in log.notes[0]

@@ -38,6 +38,15 @@ HEADERS = {
         RUN,
     ),
     "channel numbers": (f"Time,2,3 / {ROWS}", NUMBERED),
+    "pandas's column numbers": (
+        "0,1,2 / 0,20.5,0.0 / 1,21.0,40.0 / 2,21.5,40.0",
+        {"0": RUN["@"], "1": RUN["T"], "2": RUN["Q"]},
+    ),
+    "depths over stamps": ("Depth,2,3 / " + lines("{D} 12:00:0{k},{T},{Q}"), NUMBERED),
+    "units of one letter": (
+        f"Pt,U,I / idx,V,A / {ROWS}",
+        {"Pt [idx]": RUN["@"], "U [V]": RUN["T"], "I [A]": RUN["Q"]},
+    ),
     "a total": (f"time,T,Q / {ROWS} / Total,63,80", RUN),
     "means below stamps": ("time,T,Q / " + lines("{D} 12:00:0{k},{T},{Q}") + " / Mean,21,27", RUN),
     "statistics after": (f"time,T,Q / {ROWS} /  / Name,Min,Max,Mean / T,20,22,21 / Q,0,40,27", RUN),
@@ -122,6 +131,29 @@ CLOCKS = {
         "Time,T / 115940,1 / 115950,2 / 120000,3 / 120010,4",
         {"@": [0, 10, 20, 30], "T": [1, 2, 3, 4]},
     ),
+    "uneven seconds are no hhmm": (
+        "time,T / 0,1 / 50,2 / 100,3 / 200,4 / 300,5",
+        {"@": [0, 50, 100, 200, 300], "T": [1, 2, 3, 4, 5]},
+    ),
+    "hhmm over midnight": (
+        "Time,T / 2240,1 / 2300,2 / 2320,3 / 2340,4 / 0,5",
+        {"@": [0, 1200, 2400, 3600, 4800], "T": [1, 2, 3, 4, 5]},
+    ),
+    "hours, minutes and seconds apart": (
+        "Hour,Min,Sec,T / 12,59,0,1 / 13,0,0,2 / 13,1,30,3",
+        {"@": [0, 60, 150], "T": [1, 2, 3]},
+    ),
+    "the date after the time": (
+        "Time,Date,T / 12:00:00,14/03/2024,1 / 13:00:00,15/03/2024,2",
+        {"@": [0, 90_000], "T": [1, 2]},
+    ),
+    "the date after the time, in one cell": (
+        "Time,T / 12:00:00 14/03/2024,1 / 13:00:00 15/03/2024,2",
+        {"@": [0, 90_000], "T": [1, 2]},
+    ),
+    "no AM or PM": ("Time,T / 12:59:00,1 / 01:00:00,2", {"@": [0, 60], "T": [1, 2]}),
+    "a spreadsheet's 59:59.5": ("Time,T / 59:59.5,1 / 00:00.5,2", {"@": [0, 1], "T": [1, 2]}),
+    "a stopwatch in seconds": ("Time (s),T,Q / " + lines("00:0{k},{T},{Q}"), RUN),
     "a date in a code of its own": (
         "Stamp,Time_ms,T,Q / " + lines("{D} 12:0{k}:00,45353500{k}00,{T},{Q}"),
         RUN | {"@": [0, 60, 120], "Time [ms]": [45353500000 + 100 * k for k in range(3)]},
@@ -199,6 +231,14 @@ LONG = {
         ",result,table,_time,tank,T / "
         + stacked(",,0,{D}T12:00:0{k}Z,A,{a}", ",,1,{D}T12:00:0{k}Z,B,{b}"),
         {"@": RUN["@"], "T A": TWO["in"], "T B": TWO["out"]},
+    ),
+    "InfluxDB, two results": (
+        f"{INFLUX} / " + stacked(",min,0,{D}T12:00:0{k}Z,{b},T", ",max,0,{D}T12:00:0{k}Z,{a},T"),
+        {"@": RUN["@"], "min": TWO["out"], "max": TWO["in"]},
+    ),
+    "a rare series": (
+        "time,kind,value / 0,a,1 / 1,a,2 / 2,a,3 / 2.5,b,90 / 3,a,4 / 4,a,5",
+        {"@": [0, 1, 2, 2.5, 3, 4], "a": [1, 2, 3, None, 4, 5], "b": [None] * 3 + [90, None, None]},
     ),
     "a mode is no series": (
         "time,mode,T / 0,heat,1 / 1,cool,2 / 2,heat,3 / 3,cool,4 / 4,heat,5 / 5,cool,6",
@@ -286,6 +326,12 @@ RUNS = "time,T / " + " / ".join(f"{k % 5},{k}.5" for k in range(10))
 ASKED = [
     ("time,T / 01/02/24 9:00,1 / 01/02/24 9:01,2 / 02/02/24 9:00,3", "--dates dmy or --dates mdy"),
     ("time,T / 45364.5,1 / 45364.5,2 / 45364.5,2 / 45364.51,3", "--unit time=d"),
+    ("t,T / 739325.5,1 / 739325.5001,2", "--unit time=d"),
+    (
+        "time,tank,h / " + " / ".join(f"{k},{k % 2 + 1},{k % 2 * 9}.{k}" for k in range(10)),
+        "--series",
+    ),
+    ("time,h / " + " / ".join(f"{k // 2},{k % 2 * 9}.{k}" for k in range(10)), "different series"),
     (TANKS, "--series 'tank' if .* --series none"),
     ("time,T,Q / 0,20,0 / 1,21 / 2,22,0", "line 3: has 2 fields.*--skip-bad-rows"),
     (f"time,T / {D} 12:00,1 / {D} 12:01,2 / garbled,3", "line 4: .*--skip-bad-rows"),
@@ -302,6 +348,7 @@ def test_equal_readings_are_refused_with_the_flag(read_text, content, message):
     ("content", "harmful"),
     [
         (RUNS, "sort"),
+        (f"time,T / {D} 12:58,1 / {D} 12:59,2 / {D} 01:00,3", "sort"),
         (
             "time,name,value / " + " / ".join(f"{k % 10 // 2},{'ab'[k % 2]},1" for k in range(20)),
             "--",
@@ -315,6 +362,15 @@ def test_no_flag_is_advised_that_would_spoil_the_result(read_text, content, harm
     with pytest.raises(InputError) as refusal:
         read_text(content)
     assert harmful not in str(refusal.value).split("log.txt")[1]
+
+
+def test_a_stamp_of_two_parts_says_how_it_is_read(read_text):
+    assert "hours and minutes" in read_text("time,T / 00:15,1 / 00:30,2").notes[0]
+    assert read_text("time,T / 00:15,1 / 00:30,2", unit={"time": "s"}).period == 15
+
+
+def test_rows_with_unreadable_stamps_are_no_header(read_text):
+    assert len(read_text("time,T / 1:0:0:5,1 / 1:0:0:50,2 / 1:0:0:500,3", period=1).lines) == 3
 
 
 def test_the_series_can_be_named(read_text, table_of):
