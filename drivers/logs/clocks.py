@@ -151,7 +151,7 @@ def _hints(table: Table, sure: list[_Candidate], options: LogOptions) -> list[_C
     hints = [
         _Candidate(table, [column])
         for column in table.columns
-        if column.text is None and not column.fault and id(column) not in used
+        if column.text is None and id(column) not in used
         if hints_at_time(column.name, column.unit) and fold_name(column.name) not in drawn_times
     ]
     hints = [hint for hint in hints if _runs_forward(hint, may_restart=not sure)]

@@ -260,8 +260,8 @@ def _numeric_unit(log: Log, column: Column, options: LogOptions) -> float:
     may_be_day_number = any(earliest < first < latest for earliest, latest in _DAY_NUMBERS)
     if may_be_day_number and 0 < _median_step(column.values) < _LONGEST_STEP_IN_DAYS:
         raise InputError(
-            f"{log.source}: line {log.lines[0]}: time {first:g} may be a date, in days; "
-            "pass --unit time=d if so, or else --unit time=s"
+            f"{log.source}: line {log.lines[0]}: time {first:g} may be a spreadsheet's date or "
+            "another count of days; pass --unit time=d if so, or else --unit time=s"
         )
     if stated:
         log.notes.append(f"time's unit {quoted(stated)} is taken as seconds; see --unit time=")

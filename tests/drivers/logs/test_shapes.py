@@ -332,6 +332,11 @@ ASKED = [
         "--series",
     ),
     ("time,h / " + " / ".join(f"{k // 2},{k % 2 * 9}.{k}" for k in range(10)), "different series"),
+    (
+        "Stamp,Test Time (s) / "
+        + " / ".join(f"{D} 12:00:0{k // 4},{k / 4 or '?'}" for k in range(9)),
+        "line 2.*not a number",
+    ),
     (TANKS, "--series 'tank' if .* --series none"),
     ("time,T,Q / 0,20,0 / 1,21 / 2,22,0", "line 3: has 2 fields.*--skip-bad-rows"),
     (f"time,T / {D} 12:00,1 / {D} 12:01,2 / garbled,3", "line 4: .*--skip-bad-rows"),
