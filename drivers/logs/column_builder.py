@@ -34,13 +34,17 @@ class ColumnBuilder:
         self.ambiguity: tuple[int, str] | None = None
         """The same, among cells that `--decimal` would settle."""
         self._numbers, self._scratch = numbers, scratch
-        self._rows = 0
+        self._unit_below, self._rows = unit, 0
         self._has_entry = self._holds_stamps = self._has_bare_number = False
         self._prefixed: tuple[int, str] | None = None
         """The first cell such as `1.2 K`, which among bare numbers is Grafana's 1200."""
         self._series = SeriesBuilder(scratch)
         self._word_numbers: dict[str, int] = {}
         self._word_series: SeriesBuilder | None = None
+
+    def goes_on_under(self, heading: str, unit: str) -> bool:
+        """In another unit, the same heading begins another column."""
+        return heading == self.column.heading and unit in ("", self._unit_below)
 
     @property
     def holds_plain_numbers(self) -> bool:

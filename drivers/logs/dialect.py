@@ -20,6 +20,9 @@ _BLOCK = 2**20  # characters read at a time
 _SAMPLE_LINES, _SAMPLE_WIDTH = 50, 10_000  # enough to tell the delimiter, and quickly
 _LONGEST_QUOTATION = 10_000  # characters after a line's end; beyond that it is taken as unclosed
 _ESCAPED = re.compile("[\udc80-\udcff]")  # a byte that the encoding does not have
+_TERMINAL_NOISE = re.compile(
+    r"\x1b\[[\d;]{0,20}[A-Za-z]|(?<!\S)\0(?!\0)"
+)  # colours; a port opening
 _WITH_UNIT = re.compile(r"-?[\d.]+ ?[^\d\s.,]+")
 # Between spaces, a quoted name, a date with its time and a name with its unit stay whole.
 _SPACED = re.compile(
@@ -54,6 +57,8 @@ class Lines:
                     f"{MAX_LINE} characters"
                 )
             rest += block[len(body) :][:2]
+            if "\x1b" in body or "\0" in body:
+                lines = [_TERMINAL_NOISE.sub("", line) for line in lines]
             if not body.isascii() and _ESCAPED.search(body):
                 self.has_legacy_bytes = True
                 lines = [_as_cp1252(line) if _ESCAPED.search(line) else line for line in lines]

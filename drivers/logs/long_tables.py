@@ -21,6 +21,7 @@ _VALUE = re.compile(r"value|val|reading|state|payload|wert|messwert")
 _UNIT = re.compile(r"units?|uom|einheit|unitofmeasurement")
 _NO_SERIES = re.compile(r"status|quality|comments?|notes?|flags?|events?|result|table|start|stop")
 _MOSTLY, _NEARLY_ALL = 0.5, 0.9
+_FAR_SMOOTHER = 0.1  # the steps within the series, over those from row to row
 _LONGEST_ROUND = 8  # series; a longer cycle of numbers is a counter
 _FEWEST_ROUNDS = 5  # through all series, to show that they take turns
 _SHARED_TIMES = 0.75  # distinct times for each row; two series on one clock give a half
@@ -145,9 +146,11 @@ def _find_keys(log: Log, clock: list[Column], options: LogOptions) -> list[Colum
         orders_time = _disorder(time, groups) < _disorder(time, as_one) * _MOSTLY
         follow_each_other = _moves_back(time, groups) < _moves_back(time, as_one) * _MOSTLY
         are_distinct = orders_time or has_value or _are_smoother(readings, groups, rows)
-        is_one_value = has_value and len(readings) == 1 and _are_smoother(readings, groups, rows)
-        holds_values = (is_named and has_value) or is_one_value
-        if holds_values or (take_turns and are_distinct) or follow_each_other:
+        # A slow series comes a row at a time among the others; a mode of the rig stays a while.
+        come_singly = np.count_nonzero(np.diff(groups)) > len(groups) - np.bincount(groups).max()
+        is_interleaved = come_singly and _are_smoother(readings, groups, rows, _FAR_SMOOTHER)
+        is_mixed = (take_turns and are_distinct) or is_interleaved or follow_each_other
+        if (is_named and has_value) or is_mixed:
             return keys
     if log.time is not None and options.period is None and not options.backwards:
         _refuse_numbered_series(log, readings, falls)
@@ -214,7 +217,7 @@ def _take_strict_turns(readings: list[Column], groups: Groups) -> bool:
     if not 1 < count <= min(_LONGEST_ROUND, len(groups) / _FEWEST_ROUNDS):
         return False
     is_round = np.mean(groups[1:] == (groups[:-1] + 1) % count) > _NEARLY_ALL
-    return bool(is_round) and _are_smoother(readings, groups, slice(BLOCK_ROWS), 1 - _NEARLY_ALL)
+    return bool(is_round) and _are_smoother(readings, groups, slice(BLOCK_ROWS), _FAR_SMOOTHER)
 
 
 def _word_numbers(column: Column, rows: slice) -> NDArray[np.int16]:

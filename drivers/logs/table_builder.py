@@ -50,17 +50,19 @@ class TableBuilder:
     def continue_under(self, header: Header) -> None:
         """The rows from here on have these headings, which may be new or in another order."""
         self._header, self.width = header, len(header.headings)
-        earlier = {column.column.heading: column for column in self._columns}
+        earlier = self._columns.copy()
         self._present = []
         for j, (stated, unit) in enumerate(zip(header.headings, header.units, strict=True), 1):
             heading = stated or str(j)
-            column = earlier.pop(heading, None)
-            if column is None:
+            column = next((c for c in earlier if c.goes_on_under(heading, unit)), None)
+            if column:
+                earlier.remove(column)
+            else:
                 column = ColumnBuilder(heading, unit, self._number_format, self._scratch)
                 column.add_empty(self.rows)
                 self._columns.append(column)
             self._present.append(column)
-        self._absent = [column for column in self._columns if column not in self._present]
+        self._absent = earlier
         if len(self._columns) > MAX_COLUMNS:
             raise InputError(f"{self._source}: more than the limit of {MAX_COLUMNS} columns")
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from drivers.logs.alignment import on_one_clock
 from drivers.logs.arrays import array_column, check_size
-from drivers.logs.headings import names_time
+from drivers.logs.headings import hints_at_time, names_time, split_heading
 from drivers.logs.log import Column, LogOptions, Table, choose_sheet
-from plant_configs.schema.errors import InputError
+from plant_configs.schema.errors import InputError, quoted
 
 _INTERLEAVED = 1 << 5  # the format's flag kTocInterleavedData
 _UNIX_EPOCH = np.datetime64("1970-01-01")  # LabVIEW's own is 1904, which stands for no date
+_ANOTHER_RATE = 2  # times as many values
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -24,6 +25,7 @@ def read_tdms(file: BinaryIO, source: str, options: LogOptions) -> Table:
     try:
         with nptdms.TdmsFile.open(file) as tdms:
             name, channels, notes = choose_sheet(_groups_with_data(tdms), source, options.sheet)
+            channels = _that_can_be_timed(channels, notes)
             rows = max(map(len, channels))
             check_size(source, rows, len(channels))
             _read_single_values_together(tdms)
@@ -62,8 +64,25 @@ def _groups_with_data(tdms: Any) -> dict[str, list[Any]]:
     return {name: channels for name, channels in groups.items() if channels}
 
 
+def _that_can_be_timed(channels: list[Any], notes: list[str]) -> list[Any]:
+    """One with no timing, and far more values than any clock, was read at another rate."""
+    clocks = [c for c in channels if "wf_increment" in c.properties or _is_clock(c)]
+    longest = max(map(len, clocks or channels))
+    faster = [c.name for c in channels if len(c) >= _ANOTHER_RATE * longest > _ANOTHER_RATE]
+    if faster:
+        names = ", ".join(map(quoted, faster[:10]))
+        notes.append(f"passed over, with more values than there are times: {names}")
+    return [channel for channel in channels if channel.name not in faster]
+
+
+def _is_clock(channel: Any) -> bool:
+    name, unit = split_heading(channel.name)
+    return channel.dtype.kind == "M" or names_time(name, unit) or hints_at_time(name, unit)
+
+
 def _column(channel: Any, rows: int) -> Column:
-    unit = str(channel.properties.get("unit_string", ""))
+    properties = channel.properties
+    unit = str(properties.get("unit_string") or properties.get("NI_UnitDescription", ""))
     return array_column(channel.name, channel[:], unit, rows)
 
 

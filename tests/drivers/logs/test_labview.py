@@ -69,3 +69,24 @@ def test_tdms_channels_at_two_rates_keep_them(tmp_path, table_of):
         "T": [0, 1, 2, 3],
         "V": [5, None, None, 6],
     }
+
+
+def test_channels_of_one_name_stay_apart_over_segments(read_text):
+    log = read_text(START + segment(FIRST, names="T,T") + segment(SECOND, names="T,T"))
+    assert [column.values.tolist() for column in log.columns[1:]] == [BOTH["T"], BOTH["V"]]
+
+
+def test_a_segment_in_another_unit_is_not_put_under_the_first(read_text, table_of):
+    first, second = (f"\nY_Unit_Label,{unit},V" for unit in ("C", "F"))
+    found = table_of(read_text(START + first + segment(FIRST) + second + segment(SECOND)))
+    assert (found["T [C]"], found["T [F]"]) == ([1, 2, None, None], [None, None, 3, 4])
+
+
+def test_a_faster_tdms_channel_is_not_put_on_the_slow_clock(tmp_path, table_of):
+    slow = ChannelObject("run", "T", np.arange(2.0), {"NI_UnitDescription": "Deg F"})
+    others = [ChannelObject("run", name, np.arange(n)) for name, n in (("Time", 2), ("U", 20))]
+    with TdmsWriter(tmp_path / "log.tdms") as writer:
+        writer.write_segment([slow, *others])
+    log = read_log(tmp_path / "log.tdms")
+    assert table_of(log) == {"@": [0, 1], "T [Deg F]": [0, 1]}
+    assert "'U'" in log.notes[0]

@@ -240,6 +240,10 @@ LONG = {
         "time,kind,value / 0,a,1 / 1,a,2 / 2,a,3 / 2.5,b,90 / 3,a,4 / 4,a,5",
         {"@": [0, 1, 2, 2.5, 3, 4], "a": [1, 2, 3, None, 4, 5], "b": [None] * 3 + [90, None, None]},
     ),
+    "a lasting mode is no series": (
+        "time,relay,value / 0,a,1 / 1,a,2 / 2,a,1 / 3,b,90 / 4,b,91 / 5,b,90",
+        {"@": [0, 1, 2, 3, 4, 5], "value": [1, 2, 1, 90, 91, 90]},
+    ),
     "a mode is no series": (
         "time,mode,T / 0,heat,1 / 1,cool,2 / 2,heat,3 / 3,cool,4 / 4,heat,5 / 5,cool,6",
         {"@": [0, 1, 2, 3, 4, 5], "T": [1, 2, 3, 4, 5, 6]},
@@ -253,6 +257,8 @@ CAPTURES = {
     "a header": ("12:00:00.0 -> T,Q / " + lines("12:00:0{k}.5 -> {T},{Q}"), RUN),
     "tabs": (lines("12:00:0{k}.500 -> {T}\t{Q}"), None),
     "whole numbers": (lines("[{D} 12:00:0{k}] {k},{Q}"), NUMBERED | {"2": [0, 1, 2]}),
+    "colours": (lines("\x1b[0;32m[12:00:0{k}] T={T} Q={Q}\x1b[0m"), RUN),
+    "a port opening": ("\0" + lines("12:00:0{k}.500 -> {T},{Q}"), NUMBERED),
     "PlatformIO": (lines("12:00:0{k}.500 > {T};{Q}"), NUMBERED),
     "a tab alone": (lines("{D} 12:00:0{k}\t{T},{Q}"), NUMBERED),
     "a space alone": (lines("12:00:0{k}.250 {T},{Q}"), NUMBERED),
