@@ -24,7 +24,8 @@ _WORDS = re.compile(
     r"|\+{4,}|-{4,}|\*{4,}"
 )
 _FEW_LEVELS = 3  # a column with no more values than these may be a setting
-_RARE = 0.2  # of the readings
+_RARE, _VERY_RARE = 0.2, 0.02  # of the readings
+_SPIKE = 10  # K; a rig that truly reached 85 degC would have left a reading this near it
 
 
 def drop_fault_codes(log: Log) -> None:
@@ -66,8 +67,10 @@ def without_fault_codes(log: Log, column: Column, unit: str) -> Series:
     def is_fault(code: float) -> bool:
         stands_apart = bool(lowest > code / 2 if code < 0 else highest < code / 2)
         if code == _POWER_ON:
-            is_rare = sum(np.count_nonzero(b == code) for b in blocks(values)) < _RARE * count
-            return stands_apart and of_temperature and varies and bool(is_rare)
+            rows = sum(np.count_nonzero(block == code) for block in blocks(values))
+            is_spike = highest < _POWER_ON - _SPIKE and rows < _VERY_RARE * count
+            is_rare = stands_apart and rows < _RARE * count
+            return of_temperature and varies and bool(is_spike or is_rare)
         if code in _OPEN_PROBE and of_temperature:
             return stands_apart and (code < 0 or varies or has_decimals or not count)
         if code in _ENDS_OF_RANGE:

@@ -71,3 +71,9 @@ def test_a_recorder_s_word_for_a_fault_is_a_missing_value(read_text, table_of, w
     log = read_text(f"time,T / 0,20.5 / 1,{word} / 2,21")
     assert table_of(log)["T"] == [20.5, None, 21]
     assert word in log.notes[0]
+
+
+@pytest.mark.parametrize(("top", "first"), [(70, None), (90, 85)])
+def test_85_is_a_code_in_a_warm_run_that_never_comes_near_it(read_text, table_of, top, first):
+    rows = " / ".join(f"{k},{20.25 + (top - 20) * k / 100}" for k in range(1, 100))
+    assert table_of(read_text(f"time,T (°C) / 0,85 / {rows}"))["T [°C]"][0] == first
