@@ -48,7 +48,7 @@ class ColumnBuilder:
 
     @property
     def holds_plain_numbers(self) -> bool:
-        return self._has_entry and not self._holds_stamps and self._numbers.mark != ","
+        return self._has_entry and not self._holds_stamps
 
     def add_numbers(self, values: Array) -> None:
         self._series.append(values)

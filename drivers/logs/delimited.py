@@ -87,7 +87,7 @@ def _read_tables(blocks: Iterable[Block], delimiter: str, reading: Reading) -> T
 def _added_quickly(builder: TableBuilder, lines: list[str], first: int, delimiter: str) -> bool:
     """By one of two ways, if the block is regular enough for either."""
     end = first + len(lines)
-    numbers = _numbers(lines, delimiter, builder.width) if builder.all_numeric else None
+    numbers = _numbers(lines, delimiter, builder) if builder.all_numeric else None
     if numbers is not None:
         builder.add_numbers(np.arange(first, end, dtype=np.int64), numbers)
         return True
@@ -97,15 +97,20 @@ def _added_quickly(builder: TableBuilder, lines: list[str], first: int, delimite
     return bool(columns)
 
 
-def _numbers(lines: list[str], delimiter: str, width: int) -> Array | None:
+def _numbers(lines: list[str], delimiter: str, builder: TableBuilder) -> Array | None:
     """The quickest way, for a block that is a full table of numbers and nothing else."""
     if not lines or not lines[0].strip():
         return None
+    if builder.has_decimal_commas:
+        text = "\n".join(lines)
+        if delimiter == "," or "." in text:  # a point would group thousands
+            return None
+        lines = text.replace(",", ".").split("\n")
     try:
         numbers = np.loadtxt(lines, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
     except ValueError:
         return None
-    return numbers if numbers.shape == (len(lines), width) else None
+    return numbers if numbers.shape == (len(lines), builder.width) else None
 
 
 def _regular_columns(lines: list[str], delimiter: str, width: int) -> list[Sequence[str]] | None:

@@ -68,8 +68,12 @@ class TableBuilder:
 
     @property
     def all_numeric(self) -> bool:
-        """Whether every column so far holds numbers, with no decimal comma."""
+        """Whether every column so far holds numbers."""
         return all(column.holds_plain_numbers for column in self._present)
+
+    @property
+    def has_decimal_commas(self) -> bool:
+        return self._number_format.mark == ","
 
     def add_rows(self, rows: Iterable[Row]) -> None:
         kept = [(line, cells) for line, cells in rows if self._keeps(line, cells)]

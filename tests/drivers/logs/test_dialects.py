@@ -137,3 +137,10 @@ def test_the_limit_on_a_line_is_the_stated_one(tmp_path, quote, rows_before):
     assert read(MAX_LINE).find("T", "").values[-1] == 7
     with pytest.raises(InputError, match=f"line {rows_before + 2}: .* limit of 1048576 characters"):
         read(MAX_LINE + 1)
+
+
+def test_a_point_far_down_among_decimal_commas_is_not_taken_for_one(read_text):
+    rows = [f"{k};{k},5" for k in range(3000)]
+    assert read_text(" / ".join(["t;T", *rows])).find("T", "").values[2000] == 2000.5
+    rows[2000] = "2000;2.000"
+    assert "line 2002" in read_text(" / ".join(["t;T", *rows])).find("T", "").fault
