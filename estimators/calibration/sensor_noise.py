@@ -32,5 +32,7 @@ def sensor_noise(runs: Sequence[Array], wrap: float | None = None) -> SensorNois
         return None
     without_spikes = second[abs(second) <= _SPIKE * np.quantile(abs(second), 0.9)]
     sd = float(np.sqrt(np.mean(without_spikes**2) / 6))
-    rounding_sd = float(steps[steps > 0].min()) / np.sqrt(12)
+    # The least step of what never stands still, such as a shaft's angle, is motion and no rounding.
+    shows_its_resolution = not steps.all() or not sd
+    rounding_sd = float(steps[steps > 0].min()) / np.sqrt(12) if shows_its_resolution else 0.0
     return SensorNoise(max(sd, rounding_sd), rounding_sd)

@@ -53,6 +53,11 @@ def test_sensor_noise_is_found_beneath_a_trend_and_spikes():
     assert sensor_noise([readings]).sd == pytest.approx(0.2, rel=0.04)
 
 
+def test_the_steps_of_a_shaft_that_never_stops_are_no_rounding():
+    angle = np.arange(5000.0) + np.random.default_rng(0).normal(0, 0.01, 5000)
+    assert sensor_noise([angle]).sd == pytest.approx(0.01, rel=0.04)
+
+
 def test_sensor_noise_is_at_least_that_of_rounding():
     staircase = 0.5 * (np.arange(1000) // 100)
     assert sensor_noise([staircase]).sd == pytest.approx(0.5 / np.sqrt(12))
