@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from itertools import chain, repeat
 from typing import BinaryIO
 
@@ -31,7 +32,16 @@ def read_delimited(
 ) -> Table:
     encoding = marked_encoding(file.read(4)) or options.encoding or "utf-8"
     file.seek(0)
-    content = Lines(file, encoding, source)
+    with closing(Lines(file, encoding, source)) as content:
+        table = _read_text(content, source, options, scratch)
+    encoding = "cp1252" if content.has_legacy_bytes else encoding
+    table.understood = {"format": "text", "encoding": encoding, **table.understood}
+    if content.has_legacy_bytes:
+        table.notes.append("the headings are read as cp1252; if they look wrong, pass --encoding")
+    return table
+
+
+def _read_text(content: Lines, source: str, options: LogOptions, scratch: Scratch | None) -> Table:
     head, blocks = _head_and_blocks(iter(content))
     if any("\0" in line for line in head[:5]):
         raise InputError(
@@ -46,11 +56,7 @@ def read_delimited(
         table = captures.read_capture(head, blocks, delimiter, reading)
     else:
         table = _read_tables(blocks, delimiter, reading)
-    text = {"format": "text", "encoding": encoding, "delimiter": NAMES.get(delimiter, delimiter)}
-    table.understood = {**text, **table.understood}
-    if content.has_legacy_bytes:
-        table.understood["encoding"] = "cp1252"
-        table.notes.append("the headings are read as cp1252; if they look wrong, pass --encoding")
+    table.understood = {"delimiter": NAMES.get(delimiter, delimiter), **table.understood}
     return table
 
 

@@ -65,6 +65,9 @@ class Lines:
             lines_before += len(lines)
             yield lines
 
+    def close(self) -> None:
+        self._text.close()
+
     def _read(self) -> str:
         try:
             return self._text.read(_BLOCK)

@@ -59,7 +59,7 @@ def find_header(head: list[Row], source: str) -> Header:
         and len(with_values) > 1
         and _are_numbered_headings(first_cells, body, is_first_line)
     ):
-        return Header(first_cells, [""] * len(first_cells), first_data_line, True, first_data_line)
+        return _with_units_below(first_data_line, first_cells, dict(rows))
     above = [(line, _uncommented(cells)) for line, cells in rows if line < first_data_line]
     fewest_words = min(len(numeric), max(2, len(numeric) / 2))  # one word alone may be a title
     candidates = [(line, cells) for line, cells in above if _words(cells, numeric) >= fewest_words]
@@ -198,6 +198,13 @@ def _are_numbered_headings(cells: list[str], body: list[list[str]], is_first_lin
     counts_columns = len(cells) > 2 and cells == [str(j) for j in range(len(cells))]
     heads_decimals = counts_columns and all("." in "".join(row[1:2]) for row in body)
     return has_time_heading(cells[:1]) or (is_first_line and (heads_values or heads_decimals))
+
+
+def _with_units_below(line: int, headings: list[str], rows: dict[int, list[str]]) -> Header:
+    below = rows.get(line + 1, [""])
+    units = [] if has_values(below) else as_units(below)
+    padded = (units + [""] * len(headings))[: len(headings)]
+    return Header(headings, padded, line + bool(units), True, line)
 
 
 def _uncommented(cells: list[str]) -> list[str]:

@@ -6,6 +6,8 @@ import re
 from functools import partial
 from typing import BinaryIO
 
+import numpy as np
+
 from drivers.logs.delimited import read_delimited
 from drivers.logs.excel import read_workbook
 from drivers.logs.fault_codes import drop_fault_codes
@@ -58,7 +60,8 @@ def read_log(
 
 def understood(table: Table, options: LogOptions) -> Log:
     """The stages after a format has given its columns."""
-    log = add_time(table, options)
+    with np.errstate(invalid="ignore", over="ignore"):  # a cell may say `inf`
+        log = add_time(table, options)
     apply_unit_columns(log)
     apply_last_letters(log)
     if not options.keep_fault_codes:

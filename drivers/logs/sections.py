@@ -11,7 +11,16 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 from drivers.logs.cells import is_number, is_text, is_time_stamp, is_value
-from drivers.logs.header import HEAD, Header, Row, find_header, fitted, has_time_heading, is_data
+from drivers.logs.header import (
+    HEAD,
+    Header,
+    Row,
+    as_units,
+    find_header,
+    fitted,
+    has_time_heading,
+    is_data,
+)
 from drivers.logs.headings import hints_at_time, split_heading
 from drivers.logs.log import LogOptions, Table
 from drivers.logs.series import Scratch
@@ -234,6 +243,10 @@ class Sections:
         current = self._current
         if current is None:
             return None
+        last = current.latest[-1]
+        is_units_row = len(text) == 1 and len(text[0][1]) == len(last) and as_units(text[0][1])
+        if is_units_row and current.rows == 1:  # below headings that are numbers
+            return current
         has_words = any(is_text(cell) for _, cells in text for cell in cells)
         header = _header_of(text + data[: 4 * _SAMPLE], self._reading) if has_words else None
         if header is None or not _could_head(header, data):

@@ -47,6 +47,10 @@ HEADERS = {
         f"Pt,U,I / idx,V,A / {ROWS}",
         {"Pt [idx]": RUN["@"], "U [V]": RUN["T"], "I [A]": RUN["Q"]},
     ),
+    "channel numbers over units": (
+        f"x-axis,1,2 / second,Volt,mA / {ROWS}",
+        {"@": RUN["@"], "1 [Volt]": RUN["T"], "2 [mA]": RUN["Q"]},
+    ),
     "a total": (f"time,T,Q / {ROWS} / Total,63,80", RUN),
     "means below stamps": ("time,T,Q / " + lines("{D} 12:00:0{k},{T},{Q}") + " / Mean,21,27", RUN),
     "statistics after": (f"time,T,Q / {ROWS} /  / Name,Min,Max,Mean / T,20,22,21 / Q,0,40,27", RUN),
@@ -382,6 +386,12 @@ def test_a_stamp_of_two_parts_says_how_it_is_read(read_text):
 
 def test_rows_with_unreadable_stamps_are_no_header(read_text):
     assert len(read_text("time,T / 1:0:0:5,1 / 1:0:0:50,2 / 1:0:0:500,3", period=1).lines) == 3
+
+
+@pytest.mark.filterwarnings("error")
+def test_infinite_readings_bring_no_warning(read_text):
+    rows = " / ".join(f"{k // 2},{k % 2},inf" for k in range(20))
+    assert len(read_text(f"time,valve,T / {rows}").lines) == 20
 
 
 def test_the_series_can_be_named(read_text, table_of):
