@@ -68,6 +68,7 @@ def test_the_starter_is_observable_and_says_why_not_with_its_heater_off(lab):
     assert "heater at 0" in cold
 
 
+@pytest.mark.posix
 def test_a_log_may_come_through_a_named_pipe(lab):
     os.mkfifo(pipe := lab.folder / "log.csv")
     text = "time,x\n" + "".join(f"{k},1\n" for k in range(50_000))
