@@ -175,7 +175,9 @@ def test_with_no_token_set_one_is_made_for_the_owner_alone(tanks, lab):
     service = tanks.serve(env={"SOFTSENSE_TOKEN": ""})
     path = lab.folder / "data" / "token"
     token = path.read_text().strip()
-    assert (path.stat().st_mode & 0o777, len(token) > 30) == (0o600, True)
+    assert len(token) > 30
+    if sys.platform != "win32":  # where a file has the permissions of its folder
+        assert path.stat().st_mode & 0o777 == 0o600
     service.estimate()
     reply = service.http.put(
         f"{service.route}/inputs", json={"v1": 2}, headers={"Authorization": f"Bearer {token}"}
