@@ -11,7 +11,7 @@ from estimators.model.noise import correlation
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.estimator_settings import Covariance
 from plant_configs.schema.scenario import Signal
-from plant_configs.schema.tables import Measurement
+from plant_configs.schema.tables import GaussMarkovState, Measurement, initial_sd
 from simulator.dead_time import Past
 from simulator.dynamics import Dynamics
 from simulator.white_noise import draw
@@ -30,10 +30,15 @@ class TruePlant:
         self.plant = plant = dynamics.plant
         scenario = plant.simulation
         # Separate streams: a seed gives the same inputs however often the sensors are read.
-        self._process, self._sensing, self._signals = np.random.default_rng(seed).spawn(3)
+        self._process, self._sensing, self._signals, day = np.random.default_rng(seed).spawn(4)
         self.time = 0.0
         self._index = {name: i for i, name in enumerate(dynamics.names)}
-        start = plant.initial_values() | scenario.parameters | scenario.initial
+        drawn = {
+            name: state.clip(initial_sd(state) * day.standard_normal())
+            for name, state in plant.states.items()
+            if isinstance(state, GaussMarkovState)
+        }
+        start = plant.initial_values() | drawn | scenario.parameters | scenario.initial
         start |= {name: start[each.input] for name, each in plant.delayed_inputs.items()}
         self._vector = np.array([start[name] for name in dynamics.names])
         self._past = Past(plant) if plant.delayed_inputs or plant.sensor_delays else None

@@ -63,6 +63,8 @@ class Parameter(Quantity):
     drift: NonNegative = 0.0
     trend: Disturbance | None = None
     fluctuation: NonNegative = 0.0
+    variation: NonNegative = 0.0
+    correlation_time: Positive | None = None
     alarm: Limits = Limits()
 
     @property
@@ -78,6 +80,8 @@ class Parameter(Quantity):
         self.require_inside("value", self.value)
         if self.trend and not self.estimate:
             raise KeyProblem("trend", "needs estimate = true")
+        if self.correlation_time and "variation" not in self.model_fields_set:
+            raise KeyProblem("variation", "missing; a correlation_time needs it")
         return self
 
 
@@ -132,6 +136,10 @@ class ReadingState(State):
     """A state that only stands for a sensor. Its noise is no motion: it forgets the last value."""
 
 
+class GaussMarkovState(State):
+    """A deviation that each run draws anew, and that wanders about zero."""
+
+
 def initial_sd(quantity: State | Parameter) -> float:
     """By default, half of the value, or 1 around zero."""
     return (abs(quantity.initial) / 2 or 1.0) if quantity.sd is None else quantity.sd
@@ -142,6 +150,8 @@ class Measurement(Quantity):
     noise: Positive = 0.0
     """Left out, it must come from `[covariance.measurements]`."""
     bias: Disturbance | None = None
+    correlated_noise: NonNegative = 0.0
+    correlation_time: Positive | None = None
     period: Positive | None = None
     delay: NonNegative = 0.0
     manual: bool = False
@@ -156,6 +166,15 @@ class Measurement(Quantity):
     def regular(self) -> bool:
         """False only for lab results that come at no stated period."""
         return not self.manual or self.period is not None
+
+    @model_validator(mode="after")
+    def _has_both_or_neither(self) -> Self:
+        if self.correlated_noise and not self.correlation_time:
+            cause = "missing; add it, or for an error that stays all through a run use `bias`"
+            raise KeyProblem("correlation_time", cause)
+        if self.correlation_time and "correlated_noise" not in self.model_fields_set:
+            raise KeyProblem("correlated_noise", "missing; a correlation_time needs it")
+        return self
 
 
 class Output(Table):
@@ -261,6 +280,12 @@ class Plant(Table):
     def calls(self, *functions: str) -> bool:
         """Whether any expression uses one of them."""
         return any(call[0] in functions for e in self.expressions.values() for call in e.calls)
+
+    @property
+    def must_be_constant(self) -> frozenset[str]:
+        """The parameters of tables and dead times."""
+        entries = (entry for table in self.tables.values() for entry in table.entries)
+        return self.delay_parameters.union(*(entry.names for entry in entries))
 
     @cached_property
     def delayed_inputs(self) -> dict[str, DelayedInput]:
