@@ -82,6 +82,7 @@ def flow(
     if W.nnz():
         variance = sd**2 + ca.diag(Q) + (NEGLIGIBLE_SD * model.scale) ** 2
         error += ca.sum1(Q_error / variance) * (1 / COVARIANCE_TOLERANCE)
+    error /= model.plant.estimator.tolerance
     return ca.Function("flow", arguments, [end, Phi, G, Q, error])
 
 

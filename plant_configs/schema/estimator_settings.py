@@ -43,6 +43,7 @@ class EstimatorSettings(Table):
     """One of estimators/filters/kinds.py, which checks it."""
     gate: OrFalse[Positive] = 5.0
     trust: Annotated[float, Field(ge=1e-30, le=1e30)] = 1.0
+    tolerance: Annotated[float, Field(ge=1, le=1e4)] = 1.0
     parameter_noise: bool = False
     linear: bool = False
     operating_point: dict[str, Number] = {}

@@ -12,7 +12,10 @@ if TYPE_CHECKING:
 
 VERSION = "2:"
 """Begins each fingerprint. The first release's had no version, and followed the file's text."""
-_NOT_THE_FILTER = {"name", "title", "devices", "simulation", "about", "unit", "alarm", "valid"}
+_NOT_THE_FILTER = {
+    *("name", "title", "devices", "simulation", "validation"),
+    *("about", "unit", "alarm", "valid"),
+}
 
 
 def fingerprint(plant: "Plant") -> str:

@@ -1,6 +1,6 @@
 """The plant file's tables, one class each. `cross_checks` checks how they fit together."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
@@ -14,6 +14,7 @@ from plant_configs.schema.expressions import FLOATS, Algebra, Expression, delaye
 from plant_configs.schema.fingerprint import fingerprint
 from plant_configs.schema.lookup_tables import Lookup
 from plant_configs.schema.scenario import Scenario
+from plant_configs.schema.validation import NEVER_JUDGED, BandStatus, Validation
 from plant_configs.schema.value_types import (
     Formula,
     Interval,
@@ -214,6 +215,7 @@ class Plant(Table):
     covariance: Covariances = Covariances()
     devices: dict[Label, AnyDevice] = {}
     simulation: Scenario = Scenario()
+    validation: Validation | None = None
     _written: Self | None = PrivateAttr(None)
 
     @property
@@ -346,6 +348,19 @@ class Plant(Table):
     def fingerprint(self) -> str:
         """Equal for two plants whose filters compute alike, however their files are spelt."""
         return fingerprint(self)
+
+    def fingerprint_without(self, sensors: Collection[str]) -> str:
+        """It stays the same when a borrowed sensor is given back."""
+        kept = {name: sensor for name, sensor in self.measurements.items() if name not in sensors}
+        return self.changed(measurements=kept).fingerprint()
+
+    @cached_property
+    def bands(self) -> dict[str, BandStatus]:
+        """For all that is published: what its band rests on."""
+        if self.validation is None:
+            return dict.fromkeys(self.published, NEVER_JUDGED)
+        now = self.fingerprint_without(self.validation.references)
+        return {name: self.validation.status_of(name, now) for name in self.published}
 
     def with_either_noise(self) -> dict[str, Self]:
         """By fingerprint: with each `process_noise`. These can go on from each other's states."""

@@ -68,11 +68,15 @@ class EventsReply(TypedDict):
 
 
 class QuantityReply(TypedDict):
+    """`band` says what `sd` rests on: runs that calibration had left out, or the model alone."""
+
     role: Literal["state", "parameter", "output"]
     unit: str
     about: str
     alarm_below: float | None
     alarm_above: float | None
+    band: Literal["validated", "too narrow", "model"]
+    band_note: str
 
 
 class InputReply(TypedDict):
@@ -182,6 +186,8 @@ def rig_reply(rig: LiveRig) -> RigReply:
                 "about": plant.published[entry.name].about,
                 "alarm_below": entry.below,
                 "alarm_above": entry.above,
+                "band": plant.bands[entry.name].status,
+                "band_note": plant.bands[entry.name].note,
             }
             for entry in rig.layout.values
         },

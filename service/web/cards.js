@@ -11,6 +11,11 @@ const STYLES = {
   input: { stroke: colour("input"), width: 2, paths: uPlot.paths.stepped({ align: 1 }), points: NO_POINTS },
   reading: { paths: () => null, points: { show: true, size: 3, width: 0, fill: colour("reading") } },
 };
+const BANDS = {
+  validated: "band validated on left-out runs",
+  "too narrow": "band too narrow on left-out runs",
+  model: "band rests on the model alone",
+};
 const TIME_LABELS = [
   [86400, "{MMM} {D}", null, null, null, null, null, null, 1],
   [60, "{HH}:{mm}", null, null, null, null, null, null, 1],
@@ -115,6 +120,9 @@ export function cardsOf(rig) {
       const latest = ({ values: { [name]: { value, sd } } }) => [value, sd && 1.96 * sd];
       const card = new Card(name, about, about.role === "parameter" ? 190 : 140, lines, latest);
       card.node.classList.add(about.role);
+      const basis = element("div", "basis", BANDS[about.band]);
+      card.node.append(Object.assign(basis, { title: about.band_note }));
+      basis.dataset.band = about.band;
       return card;
     });
 

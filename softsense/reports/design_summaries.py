@@ -24,7 +24,8 @@ def show_analysis(
     if json:
         poles = np.column_stack([found.poles.real, found.poles.imag])
         placed = {} if placements is None else {"placements": placements}
-        print_json(asdict(found) | {"valid": True, "poles": poles} | placed)
+        bands = {name: band._asdict() for name, band in plant.bands.items()}
+        print_json(asdict(found) | {"valid": True, "poles": poles, "bands": bands} | placed)
         return
     verdict = "observable" if found.observable else "NOT observable"
     sensors = ", ".join(found.sensors) or "no sensor"
@@ -38,10 +39,10 @@ def show_analysis(
     point = "steady state" if found.steady else "operating point"
     accuracy = "sd to expect" if found.settles else f"sd after {UNSETTLED_PERIODS} periods"
     rows = [
-        (name, found.operating_point.get(name), sd, plant.unit_of(name))
+        (name, found.operating_point.get(name), sd, plant.unit_of(name), plant.bands[name].note)
         for name, sd in found.accuracy.items()
     ]
-    print_table(("", point, accuracy, "unit"), rows)
+    print_table(("", point, accuracy, "unit", "its band"), rows)
     slowest = sorted(found.poles, key=abs, reverse=True)[:_SHOWN]
     print("\nSlowest error poles:", *(f"{p if p.imag else p.real:.4g}" for p in slowest))
     if matrices:
