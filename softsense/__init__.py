@@ -31,11 +31,13 @@ _HOMES = {
     "softsense.workflows.plants": ("load_plant",),
     "softsense.workflows.replay": ("Replay", "replay"),
     "softsense.reports.html": ("report",),
+    "softsense.workflows.calibrate": ("Calibration", "calibrate"),
     "softsense.workflows.tune": ("Tuning", "tune"),
 }
 __all__ = [
     "Analysis",
     "Bench",
+    "Calibration",
     "Client",
     "Comparison",
     "Estimate",
@@ -59,6 +61,7 @@ __all__ = [
     "Tuning",
     "Unavailable",
     "analyse",
+    "calibrate",
     "compare",
     "compiled",
     "connect",
@@ -96,6 +99,7 @@ if TYPE_CHECKING:
     from softsense.client.errors import NotConfirmed, Refused, ServiceError, Unavailable
     from softsense.client.results import LiveEstimate
     from softsense.reports.html import report
+    from softsense.workflows.calibrate import Calibration, calibrate
     from softsense.workflows.compare import Comparison, compare
     from softsense.workflows.files import save_plant
     from softsense.workflows.fit import Fit, fit

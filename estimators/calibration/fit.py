@@ -9,12 +9,14 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.calibration.lack_of_fit import LackOfFit, lack_of_fit
 from estimators.calibration.least_squares import Method, Solution, solve
+from estimators.calibration.scores import BAND
 from estimators.progress import Progress
 from plant_configs.schema.loader import overridden
-from plant_configs.schema.tables import Plant
+from plant_configs.schema.tables import Plant, initial_sd
 
 _COLLINEAR = 0.98  # a correlation that makes each sd five times what it would be alone
 _ON_BOUND = 1e-3  # standard deviations; the minimiser stops just short of a bound
+_CONFLICT = 4  # standard deviations, which hardly any right initial value is off by
 _SIGNIFICANCE = 0.01  # a right model is accused of lack of fit once in a hundred
 _NO_PROCESS_NOISE = 1e30  # a `trust` that divides it away
 
@@ -28,7 +30,7 @@ class Fitted:
     high: float
     start: float
     determined: bool
-    """False if the interval reaches further than the value and the start are large."""
+    """False if the interval reaches further than the value, the start, and the file's own band."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ def fit_parameters(
 
     misfit = lack_of_fit(np.vstack(solution.errors), plant.measurements, solution.unknowns)
     verdict = [*_warnings(plant, parameters, correlation), _judgement(misfit, method)]
+    verdict += _conflicts(plant, solution)
     if not solution.converged:
         verdict.append("The search ran out of steps; fit again from its result.")
     fitted_plant = overridden(plant, changes)
@@ -107,8 +110,12 @@ def _fitted(plant: Plant, name: str, solution: Solution, place: int) -> Fitted:
     half_width = float(solution.uncertainty.half_width[place])
     variance = max(solution.uncertainty.covariance[place, place], 0)
     sd = float(np.sqrt(variance)) if np.isfinite(half_width) else np.inf
-    determined = half_width < max(abs(value), abs(start))
-    return Fitted(value, sd, value - half_width, value + half_width, start, determined)
+    entry = plant.parameters[name]
+    low, high = entry.clip(value - half_width), entry.clip(value + half_width)
+    # An offset may rightly be zero, so its size alone is nothing to compare an interval with.
+    doubt_before = BAND * initial_sd(entry)
+    determined = half_width < max(abs(value), abs(start), doubt_before)
+    return Fitted(value, sd, low, high, start, determined)
 
 
 def _correlation(names: list[str], covariance: Array) -> dict[str, dict[str, float]]:
@@ -127,8 +134,10 @@ def _plant_file_changes(
         changes[f"parameters.{name}.value"] = plant.parameters[name].clip(rounded)
     for name in names:
         # An estimated parameter's sd is the filter's room to learn, which a fit must not take away.
-        if not plant.parameters[name].estimate:
-            changes[f"parameters.{name}.sd"] = float(f"{parameters[name].sd:.3g}")
+        # It is written even if it was left out, or the covariance would stand in for it.
+        entry = plant.parameters[name]
+        sd = initial_sd(entry) if entry.estimate else float(f"{parameters[name].sd:.3g}")
+        changes[f"parameters.{name}.sd"] = sd
     if names:
         matrix = [[float(f"{entry:.12g}") for entry in row] for row in covariance]
         changes["covariance.parameters"] = {"names": names, "matrix": matrix}
@@ -154,6 +163,21 @@ def _warnings(
         for b, value in row.items():
             if a < b and abs(value) > _COLLINEAR:
                 lines.append(f"{a} and {b} can stand in for each other (correlation {value:.3f}).")
+    return lines
+
+
+def _conflicts(plant: Plant, solution: Solution) -> list[str]:
+    lines = []
+    for log, wanted in enumerate(solution.initial_by_readings):
+        for name, value in wanted.items():
+            entry = plant.estimated[name]
+            sd = initial_sd(entry)
+            if name in plant.written.estimated and abs(value - entry.initial) > _CONFLICT * sd > 0:
+                lines.append(
+                    f"Conflict: the readings of log {log + 1} ask for an initial {name} of "
+                    f"{value:.4g}, where the file says {entry.initial:g} +/- {sd:g}. It is taken "
+                    f"as {solution.initial[log][name]:.4g}; mend the model, or that sd."
+                )
     return lines
 
 

@@ -23,6 +23,7 @@ _SHORTEST_LAST_BAND = 0.5  # of the cosines below it; a shorter one joins its ne
 # A fit absorbs the strongest cosines, so its leverage counts more than once. On the simulated
 # heater, once covers 93 % and twice makes the sd a quarter too large.
 _LEVERAGE_FACTOR = 1.5
+_BATCHES = 8  # of a run: long enough to be nearly independent, and enough for a mean
 _SINGULAR = 1e-12  # of the largest eigenvalue: below it lies rounding error
 _IN_NULL_SPACE = 1e-3  # a parameter with so large a component there is not identifiable
 _AS_GOOD_AS_NORMAL = 1e6  # degrees of freedom
@@ -35,21 +36,33 @@ class Uncertainty:
     """Of the 95 % intervals; infinite where the data says nothing."""
 
 
-def parameter_uncertainty(series: list[Array], prior: Array, wanted: int) -> Uncertainty:
+def redundancy(runs: list[Array]) -> float:
+    """How many rows are worth one independent reading of the stated noise; by batch means.
+
+    Each run has its errors by row and sensor, in standard deviations, with NaN for none.
+    """
+    series = (column[np.isfinite(column)] for errors in runs for column in errors.T)
+    batches = (batch for each in series for batch in np.array_split(each, _BATCHES) if len(batch))
+    return float(np.mean([batch.sum() ** 2 / len(batch) for batch in batches]))
+
+
+def parameter_uncertainty(
+    series: list[Array], prior: Array, wanted: int, prior_weight: float = 1
+) -> Uncertainty:
     """Of the first `wanted` unknowns.
 
     Each of `series` is time by sensor by (sensitivities, residual), with no gaps. `prior` is
-    the information about each unknown from elsewhere.
+    the information about each unknown from elsewhere, and the fit gave it that weight.
     """
     if not wanted:
         return Uncertainty(np.empty((0, 0)), np.empty(0))
-    information = np.diag(prior)
+    information = np.diag(prior_weight * prior)
     for table in series:
         J = table[:, :, :-1].reshape(-1, len(prior))
         information = information + J.T @ J
     inverse, unidentifiable = _pseudo_inverse(information)
 
-    covariance = inverse[:wanted] * prior @ inverse[:, :wanted]
+    covariance = inverse[:wanted] * (prior_weight**2 * prior) @ inverse[:, :wanted]
     satterthwaite_sum = np.zeros(wanted)
     for table in series:
         for band in _octaves(table):

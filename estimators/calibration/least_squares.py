@@ -3,8 +3,10 @@
     minimise   sum over runs, rows and sensors of (e / sd)^2  +  sum of ((x0 - initial) / sd0)^2
 
 The errors e are those of `prediction`. The second sum keeps each run's initial state near the
-plant file's; the free parameters have no such prior. The minimiser is SciPy's trust-region
-reflective method (Branch, Coleman and Li, SIAM J. Sci. Comput. 21, 1999), on exact Jacobians.
+plant file's; the free parameters have no such prior. Thousands of rows that all show the same error
+of the model would outvote it, so it is weighted by their redundancy. The minimiser is SciPy's
+trust-region reflective method (Branch, Coleman and Li, SIAM J. Sci. Comput. 21, 1999), on exact
+Jacobians.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +20,7 @@ from scipy.optimize import least_squares
 
 from estimators.arrays import Array, Mask
 from estimators.calibration.fitting_data import FittingData
-from estimators.calibration.intervals import Uncertainty, parameter_uncertainty
+from estimators.calibration.intervals import Uncertainty, parameter_uncertainty, redundancy
 from estimators.calibration.prediction import PredictionData, Predictor, for_free_run, for_one_step
 from estimators.model.noise import noise_variances
 from estimators.progress import Progress
@@ -39,6 +41,7 @@ _USUAL_EVALUATIONS = 30  # of a whole fit, by which to judge whether compiling p
 _MAX_GAIN_UPDATES = 10
 _MAX_SHRINKING = 30  # of a parameter, in the first descent
 _ONLY_NOISE_LEFT = 1.5  # cost per reading, where sensor noise alone would give 1
+_REDUNDANT = 4  # less may be chance
 _SCATTER = 0.7  # sd of the logarithm of a parameter at a further start: a factor of two
 
 
@@ -47,6 +50,8 @@ class Solution:
     values: Array
     uncertainty: Uncertainty
     initial: list[dict[str, float]]
+    initial_by_readings: list[dict[str, float]]
+    """As it would be if each reading were independent evidence."""
     errors: list[Array]
     """Of each run, by row and sensor, in units of the noise that was expected; NaN for none."""
     unknowns: int
@@ -78,7 +83,7 @@ def solve(
             f"{plant.name}: the model has no finite solution on these logs; start from better "
             "values with --set, or give its states `min` and `max`"
         )
-    return problem.solution(best)
+    return problem.solution(problem.with_prior_restored(best), best)
 
 
 def _best_free_run(problem: "_Problem", starts: int, progress: Progress) -> _Minimum:
@@ -135,6 +140,7 @@ class _Problem:
         self.start, scale = model.initial[unknowns], model.typical_change[unknowns]
         self._low, self._high = (bound[unknowns] for bound in model.bounds)
         self._prior_weights = np.where(is_free, 0, 1 / scale)
+        self._redundancy = 1.0
         self._scale = np.where(is_free & (self.start != 0), abs(self.start), scale)
         self._predictors: dict[Method, Predictor] = {}
 
@@ -242,7 +248,7 @@ class _Problem:
 
     def _jacobian_and_residuals(self, point: Array) -> Array:
         """[J r], with each run's rows cut down by QR to a few that have the same J'J and J'r."""
-        weights = self._prior_weights
+        weights = self._prior_weights * np.sqrt(self._redundancy)
         blocks = [np.column_stack([np.diag(weights), weights * (point - self.start)])]
         size = self._model.order + 1
         for index, data in enumerate(self._data):
@@ -256,21 +262,42 @@ class _Problem:
             blocks.append(self._by_all_unknowns(square, index))
         return np.vstack(blocks)
 
-    def solution(self, best: _Minimum) -> Solution:
-        series, errors, initial = [], [], []
-        not_free = [i for i in range(self._model.order) if i not in self._free]
-        for index, data in enumerate(self._data):
-            state = self._state(best.point, index)
-            table = self._predictor(state, data)
-            assert table is not None
-            known = data.weights > 0
-            errors.append(np.where(known, table[:, :, -1], np.nan))
-            initial.append({self._names[i]: float(state[i]) for i in not_free})
-            for rows, sensors in _read_together(known):
+    def with_prior_restored(self, best: _Minimum) -> _Minimum:
+        """If the errors are redundant, descend again with the initial sd counting for more."""
+        found = redundancy([errors for _, errors in self._tables_and_errors(best)])
+        if found < _REDUNDANT or not self._own:
+            return best
+        self._redundancy = found
+        return self.descend(best.point)
+
+    def solution(self, best: _Minimum, by_readings: _Minimum) -> Solution:
+        series, errors = [], []
+        for index, (table, of_run) in enumerate(self._tables_and_errors(best)):
+            errors.append(of_run)
+            for rows, sensors in _read_together(np.isfinite(of_run)):
                 series.append(self._by_all_unknowns(table[rows][:, sensors], index))
-        uncertainty = parameter_uncertainty(series, self._prior_weights**2, self.free_count)
-        values = best.point[: self.free_count]
-        return Solution(values, uncertainty, initial, errors, len(best.point), best.converged)
+        prior = self._prior_weights**2
+        return Solution(
+            values=best.point[: self.free_count],
+            uncertainty=parameter_uncertainty(series, prior, self.free_count, self._redundancy),
+            initial=self._initial_states(best),
+            initial_by_readings=self._initial_states(by_readings),
+            errors=errors,
+            unknowns=len(best.point),
+            converged=best.converged,
+        )
+
+    def _tables_and_errors(self, at: _Minimum) -> Iterator[tuple[Array, Array]]:
+        """Of each run: what the predictor gives, and the errors alone, with NaN for none."""
+        for index, data in enumerate(self._data):
+            table = self._predictor(self._state(at.point, index), data)
+            assert table is not None
+            yield table, np.where(data.weights > 0, table[:, :, -1], np.nan)
+
+    def _initial_states(self, at: _Minimum) -> list[dict[str, float]]:
+        not_free = [i for i in range(self._model.order) if i not in self._free]
+        states = (self._state(at.point, index) for index in range(len(self._runs)))
+        return [{self._names[i]: float(state[i]) for i in not_free} for state in states]
 
     def _places(self, run: int) -> list[int]:
         """In a point: of the free parameters, and of this run's own initial state."""

@@ -51,6 +51,8 @@ class TuningData:
     samples: Array
     references: dict[str, Reference]
     """By the published name of the quantity."""
+    weight: float = 1.0
+    """Of each row."""
 
 
 class Likelihood:
@@ -64,7 +66,7 @@ class Likelihood:
         total, stride = 0.0, 1 + self._rows // _ROWS_FOR_INFORMATION
         errors: list[_Errors] = []
         for run, estimates in zip(self._runs, self._filtered(squares), strict=True):
-            weight = _READINGS_WEIGHT if run.references else 1
+            weight = run.weight * (_READINGS_WEIGHT if run.references else 1)
             total -= weight * estimates.log_likelihood
             total += len(run.samples) * estimates.resets  # or starting afresh could pay
             innovation, sd = (estimates.part(name) for name in ("innovation", "innovation_sd"))
@@ -72,8 +74,8 @@ class Likelihood:
             for name, reference in run.references.items():
                 error = shortest(reference.values - estimates.value(name), reference.wrap)
                 variance = estimates.sd(name) ** 2 + reference.noise**2
-                total += np.nansum(error**2 / variance + np.log(variance)) / 2
-                errors.append((error[::stride], np.sqrt(variance[::stride]), stride))
+                total += run.weight * np.nansum(error**2 / variance + np.log(variance)) / 2
+                errors.append((error[::stride], np.sqrt(variance[::stride]), run.weight * stride))
         return _evaluation(float(total) if np.isfinite(total) else _BROKEN_DOWN, errors)
 
     def maximise(self, progress: Progress) -> tuple[Array, Array]:
@@ -81,19 +83,19 @@ class Likelihood:
         settings, evaluations = self._noise.settings, count(1)
         with_prior = [i for i, setting in enumerate(settings) if setting.initial_sd]
         log_initial_sd = np.log([settings[i].initial_sd for i in with_prior])
+        anchored = [i for i, setting in enumerate(settings) if setting.anchored]
+        start = np.log([setting.start for setting in settings])
 
         def evaluate(logs: Array) -> Evaluation:
             progress(1 - 0.5 ** (next(evaluations) / (_HALFWAY_EVALUATIONS * len(settings))))
             found = self.evaluate(np.exp(2 * logs))
-            if not with_prior:
-                return found
             shares = logs[with_prior] - log_initial_sd
-            surprise = (shares - shares.mean()) / _PRIOR_SD
+            unequal = shares - shares.mean() if with_prior else shares
+            surprise = np.concatenate([unequal, (logs - start)[anchored]]) / _PRIOR_SD
             of_prior = (surprise, np.ones(len(surprise)), 1.0)
             cost = found.cost + float(surprise @ surprise) / 2
             return _evaluation(cost, [(found.errors, found.sd, found.weights), of_prior])
 
-        start = np.log([setting.start for setting in settings])
         lowest = np.log([max(setting.lowest, _NO_LOWER_LIMIT) for setting in settings])
         low, high = np.maximum(start - _MAX_MOVE, lowest), start + _MAX_MOVE
         all_process_noise = np.array([0.0 if setting.of_sensor else 1.0 for setting in settings])

@@ -4,6 +4,7 @@ Each is a standard deviation s_i, and the filter's noise variances are linear in
 
     variances = fixed + sum over i of s_i^2 effect_i
 
+So are its initial variances, which a parameter's variation or a sensor's correlated noise sets.
 So the filter is built once, and only those variances change from trial to trial.
 """
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.calibration.sensor_noise import SensorNoise
-from estimators.model.noise import noise_variances
+from estimators.runtime.offline_filter import all_variances
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import overridden
 from plant_configs.schema.tables import Plant, initial_sd
@@ -34,6 +35,8 @@ class NoiseSetting:
     effect: Array
     initial_sd: float = 0.0
     """Of the quantity that it drives; 0 to leave the setting to the data alone."""
+    anchored: bool = False
+    """Whether it stays near its start where the logs leave it open."""
     lowest: float = 0.0
     of_sensor: bool = False
 
@@ -44,14 +47,14 @@ class NoiseModel:
     fixed: Array
 
     def variances(self, squares: Array) -> Array:
-        """The filter's `noise_variances`, given the square of each setting."""
+        """The filter's `all_variances`, given the square of each setting."""
         effects = np.array([setting.effect for setting in self.settings])
         return np.asarray(self.fixed + squares @ effects)
 
 
 def trust_alone(plant: Plant) -> NoiseModel:
     """One setting, s = trust^-1/2, as `trust` divides all process noise variances."""
-    once, twice = (noise_variances(overridden(plant, {"estimator.trust": t})) for t in (1, 0.5))
+    once, twice = (all_variances(overridden(plant, {"estimator.trust": t})) for t in (1, 0.5))
     effect = twice - once
     if not effect.any():
         raise InputError(
@@ -63,12 +66,17 @@ def trust_alone(plant: Plant) -> NoiseModel:
 
 
 def every_setting(
-    plant: Plant, measured: Mapping[str, SensorNoise], hidden: Collection[str]
+    plant: Plant,
+    measured: Mapping[str, SensorNoise],
+    hidden: Collection[str],
+    held: Collection[str],
 ) -> NoiseModel:
     """`measured` is what the readings alone say of each sensor's noise."""
-    process = list(_process_noise_keys(plant))
-    sensors = [name for name in measured if name not in hidden and _has_innovations(plant, name)]
-    count = len(process) + len(sensors)
+    process = [each for each in _process_noise_keys(plant) if each[0] not in held]
+    slow = {key: sd for key, sd in _gauss_markov_keys(plant) if key not in held}
+    seen = (name for name in measured if name not in hidden and _has_innovations(plant, name))
+    sensors = [name for name in seen if f"measurements.{name}.noise" not in held]
+    count = len(process) + len(slow) + len(sensors)
     if not 0 < count <= MAX_SETTINGS:
         raise InputError(
             f"{plant.name}: has {count} noise settings; tune takes 1 to {MAX_SETTINGS}"
@@ -79,13 +87,15 @@ def every_setting(
         start = written or _START_FROM_ZERO * (sd or 1) / period**0.5
         effect = _effect(plant, key, start)
         settings.append(NoiseSetting(key, written, start, effect, sd if written else 0))
+    for key, sd in slow.items():
+        settings.append(NoiseSetting(key, sd, sd, _effect(plant, key, sd), anchored=True))
     for name in sensors:
         key, written = f"measurements.{name}.noise", plant.measurements[name].noise
         noise, effect = measured[name], _effect(plant, key, written)
         lowest = max(noise.rounding_sd, _LEAST_SENSOR_NOISE * noise.sd)
         settings.append(NoiseSetting(key, written, noise.sd, effect, lowest=lowest, of_sensor=True))
 
-    fixed = noise_variances(plant)
+    fixed = all_variances(plant)
     for setting in settings:
         fixed[setting.effect > 0] = 0
     return NoiseModel(settings, fixed)
@@ -107,6 +117,20 @@ def _process_noise_keys(plant: Plant) -> Iterator[tuple[str, float, float]]:
                 yield f"{table}.{name}.{key}.drift", random_walk.drift, random_walk.sd
 
 
+def _gauss_markov_keys(plant: Plant) -> Iterator[tuple[str, float]]:
+    for table, key in (("parameters", "variation"), ("measurements", "correlated_noise")):
+        for name, entry in getattr(plant.written, table).items():
+            if sd := getattr(entry, key):
+                yield f"{table}.{name}.{key}", sd
+
+
+def noise_keys(plant: Plant) -> dict[str, float]:
+    """Every setting that can be tuned, by its dotted key."""
+    sensors = {f"measurements.{n}.noise": sensor.noise for n, sensor in plant.measurements.items()}
+    process = {key: sd for key, sd, _ in _process_noise_keys(plant)}
+    return process | dict(_gauss_markov_keys(plant)) | sensors
+
+
 def _has_innovations(plant: Plant, sensor: str) -> bool:
     """A state that is only a reading leaves none to learn from, and a lab result too few."""
     only_a_reading = sensor in plant.states and sensor not in plant.written.states
@@ -115,5 +139,5 @@ def _has_innovations(plant: Plant, sensor: str) -> bool:
 
 def _effect(plant: Plant, key: str, sd: float) -> Array:
     """Doubling an sd adds three times its square."""
-    once, twice = (noise_variances(overridden(plant, {key: value})) for value in (sd, 2 * sd))
+    once, twice = (all_variances(overridden(plant, {key: value})) for value in (sd, 2 * sd))
     return (twice - once) / (3 * sd**2)

@@ -14,6 +14,8 @@ from estimators.arrays import Array
 BAND = 1.959964
 """Standard deviations to either side that make a 95 % band."""
 
+# With 2 / 0.05, the score is least for a true 95 % band (Gneiting and Raftery, JASA 102, 2007).
+_COST_OF_A_MISS = 40
 _BY_CHANCE = 3.5  # standard errors; white noise exceeds it at one of 30 lags in 1 log of 70
 _HARMLESS_CORRELATION = 0.08  # explains under 1 % of the variance
 _FEWEST_INNOVATIONS = 10
@@ -29,6 +31,8 @@ class Score:
     band: float
     """The band's mean half-width."""
     rows: int
+    interval_score: float = math.nan
+    """The band's width, plus 40 times the distance by which the reference lies outside it."""
 
 
 @dataclass
@@ -40,6 +44,7 @@ class ScoreSums:
     squared_error: float = 0.0
     covered: int = 0
     band: float = 0.0
+    outside: float = 0.0
 
     def add(self, value: Array, sd: Array, reference: Array) -> None:
         """Only the rows that have all three count."""
@@ -51,6 +56,7 @@ class ScoreSums:
         self.squared_error += float(np.sum(error**2))
         self.covered += int(np.count_nonzero(abs(error) <= band))
         self.band += float(band.sum())
+        self.outside += float(np.maximum(abs(error) - band, 0).sum())
 
     def score(self) -> Score | None:
         if not self.rows:
@@ -61,6 +67,7 @@ class ScoreSums:
             coverage=self.covered / self.rows,
             band=self.band / self.rows,
             rows=self.rows,
+            interval_score=(2 * self.band + _COST_OF_A_MISS * self.outside) / self.rows,
         )
 
 

@@ -1,6 +1,6 @@
 """A plant's noise settings from runs of samples: the steps of tuning, in their order."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,8 @@ class Run:
     """With the late results, each at the time when it was drawn."""
     is_logged: Mask
     """Which of `samples` are the log's rows."""
+    weight: float = 1.0
+    """Of each row in the likelihood."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,13 @@ def tune_noise(
     runs: Sequence[Run],
     trust_only: bool,
     progress: Progress,
+    held: Collection[str] = (),
 ) -> tuple[Plant, dict[str, Setting], list[str]]:
-    """The tuned plant, what has changed by dotted key, and a verdict in words."""
-    _require_readings(plant, runs)
+    """The tuned plant, what has changed by dotted key, and a verdict in words.
+
+    The settings whose keys are `held` stay as they are.
+    """
+    require_readings(plant, runs)
     hidden = runs[0].hidden
 
     # What needs no search: the initial sd, and the noise of the references.
@@ -57,13 +63,13 @@ def tune_noise(
         changes[f"states.{name}.sd"] = Setting(sd, float(f"{sd * factor:.2g}"))
     measured = _measured_noise(plant, runs)
     for name, found in measured.items():
-        sensor = plant.measurements[name]
-        if name in hidden and sensor.every_tick and not trust_only:
-            changes[f"measurements.{name}.noise"] = Setting(sensor.noise, float(f"{found.sd:.3g}"))
+        sensor, key = plant.measurements[name], f"measurements.{name}.noise"
+        if name in hidden and sensor.every_tick and not trust_only and key not in held:
+            changes[key] = Setting(sensor.noise, float(f"{found.sd:.3g}"))
     start = _changed(plant, changes)
 
     # The rest by maximum likelihood, and once more if there were spikes.
-    noise = trust_alone(start) if trust_only else every_setting(start, measured, hidden)
+    noise = trust_alone(start) if trust_only else every_setting(start, measured, hidden, held)
     judged, published_as = with_hidden_outputs(start, hidden)
     data = [_tuning_data(start, run, published_as) for run in runs]
     likelihood = Likelihood(judged, data, noise)
@@ -93,7 +99,7 @@ def _changed(plant: Plant, changes: dict[str, Setting]) -> Plant:
     return overridden(plant, {key: setting.after for key, setting in changes.items()})
 
 
-def _require_readings(plant: Plant, runs: Sequence[Run]) -> None:
+def require_readings(plant: Plant, runs: Sequence[Run]) -> None:
     for run in runs:
         _, _, readings = split_samples(plant, run.samples)
         if np.isfinite(readings).sum() < _FEWEST_READINGS:
@@ -124,4 +130,6 @@ def _tuning_data(plant: Plant, run: Run, published_as: dict[str, str]) -> Tuning
         sensor = plant.measurements.get(name)
         noise, wrap = (sensor.noise, sensor.wrap) if sensor else (0.0, None)
         references[published_as[name]] = Reference(values, noise, wrap)
-    return TuningData(run.samples.copy(), references)  # spikes will be emptied in the copy
+    return TuningData(
+        run.samples.copy(), references, run.weight
+    )  # spikes will be emptied in the copy

@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.filters.for_plant import build_kalman_filter
+from estimators.model.noise import noise_variances
 from estimators.model.triangles import unfold_symbols
 from estimators.runtime.delayed_inputs import with_delayed_inputs
 from estimators.runtime.records import width
@@ -14,12 +15,18 @@ from estimators.runtime.row import StateRow
 from estimators.runtime.runner import Runner
 from estimators.runtime.tables import EstimateTable
 from plant_configs.schema.errors import InputError
-from plant_configs.schema.tables import Plant
+from plant_configs.schema.tables import Plant, initial_sd
 
 _TRIAL_ROWS, _MOST_TRIAL_RESETS = 50, 2
 # A state with no noise soon has no sd, and the live filter then follows it to nine digits. No
 # likelihood can tell a millionth of its usual change, and allowing that saves most substeps.
 _NEGLIGIBLE_CHANGE = 1e-6
+
+
+def all_variances(plant: Plant) -> Array:
+    """The `noise_variances`, and then those of the initial state."""
+    sd = [initial_sd(entry) for entry in plant.estimated.values()]
+    return np.concatenate([noise_variances(plant), np.square(sd)])
 
 
 class OfflineFilter:
@@ -34,6 +41,7 @@ class OfflineFilter:
         self._engine = with_delayed_inputs(plant, self._filter)
         self._layout = self._filter.layout
         self.model = self._filter.model
+        self._initial = self._engine.initial
 
     def prepare_for(self, steps: int) -> None:
         """Say that so many steps are to come, which may make it worth compiling them."""
@@ -42,6 +50,15 @@ class OfflineFilter:
     def set_noise(self, variances: Array) -> None:
         """Replace the plant file's `noise_variances`."""
         self._filter.set_noise(variances)
+
+    def set_all_variances(self, variances: Array) -> None:
+        """Replace the plant file's `all_variances`."""
+        noise, initial = np.split(variances, [-self.model.order])
+        self.set_noise(noise)
+        start = StateRow(self._layout.state, self._engine.initial)
+        ratio = np.sqrt(initial) / np.where(self.model.initial_sd > 0, self.model.initial_sd, 1)
+        start.P = start.P * np.outer(ratio, ratio) + np.diag(self.model.variance_floor)
+        self._initial = bytes(start)
 
     def require_sound(self, samples: Array) -> None:
         """Raises InputError if the model blows up in the first rows.
@@ -60,7 +77,7 @@ class OfflineFilter:
     def run(self, samples: Array, reuse: EstimateTable | None = None) -> EstimateTable:
         """From the plant file's initial values. An earlier table to `reuse` is overwritten."""
         estimates = reuse or self._empty_table(len(samples))
-        self._engine.run(self._engine.initial, samples, estimates.rows)
+        self._engine.run(self._initial, samples, estimates.rows)
         return estimates
 
     def run_from(

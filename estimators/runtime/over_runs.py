@@ -26,12 +26,12 @@ class FilterOverRuns:
         self._estimates: dict[int, EstimateTable] = {}
 
     def run(self, variances: Array) -> list[EstimateTable]:
-        """With these `noise_variances`. The next call overwrites the tables."""
+        """With these `all_variances`. The next call overwrites the tables."""
         runs, estimates = self._runs, self._estimates
         longest_first = iter(sorted(range(len(runs)), key=lambda i: -len(runs[i])))
 
         def work(kalman: OfflineFilter) -> None:
-            kalman.set_noise(variances)
+            kalman.set_all_variances(variances)
             for i in longest_first:
                 estimates[i] = kalman.run(runs[i], reuse=estimates.get(i))
 

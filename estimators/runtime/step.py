@@ -28,6 +28,7 @@ from estimators.runtime.symbolic_rows import UNROLL_ORDER, split, unrolled
 NEEDS_ITERATION = 2**20
 """Added to `trouble[1]`, where it is more than all else can come to."""
 _DIVERGED = 1e150  # the square of anything less is finite
+_PROJECTED_ORDER = 40  # beyond it, the code for the bounds would take longer to build than the rest
 
 
 def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) -> ca.Function:
@@ -58,7 +59,7 @@ def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) ->
     gate = PackedGate(method, sample["readings"], state, interval.elapsed)
     correction = method.correct(prior, u, noise.measurement, gate)
     triangle = _kept_positive(model, fold_symbols(correction.posterior.covariance))
-    keep_bounds = _keep_bounds(model, compiled and n <= UNROLL_ORDER)
+    keep_bounds = _keep_bounds(model, compiled and n <= _PROJECTED_ORDER)
     x, out_of_bounds = keep_bounds(correction.posterior.mean, triangle)
 
     shown = (prior.mean, prior_triangle) if plant.estimator.form == "predictor" else (x, triangle)

@@ -14,7 +14,8 @@ from plant_configs.schema.tables import Plant
 
 _SHORTHAND_KEYS = {"value", "equals"}  # a table with one of these alone may be a bare value
 _TABLES_OF_TABLES = ("covariance", "devices", "tables")
-_PARENTS_OF_SECTIONS = ((), *((key,) for key in _TABLES_OF_TABLES))  # deeper ones are inline
+_PARENTS_OF_SECTIONS = {(), ("validation",), *((key,) for key in _TABLES_OF_TABLES)}
+"""Deeper tables are written inline."""
 _LONGEST_INLINE_LIST = 90  # characters
 
 

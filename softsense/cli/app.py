@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Exit, Option, Typer
 
-from softsense.cli import logs, plants, rigs
+from softsense.cli import logs, models, plants, rigs
 
 app = Typer(
     help="Estimates of what no sensor measures, for lab rigs described in one text file.",
@@ -32,5 +32,5 @@ def _options(
     pass
 
 
-for command in (*rigs.COMMANDS, *plants.COMMANDS, *logs.COMMANDS):
+for command in (*rigs.COMMANDS, *plants.COMMANDS, *logs.COMMANDS, *models.COMMANDS):
     app.command()(command)

@@ -1,18 +1,21 @@
-"""One self-contained HTML page about a replay, a fit, a tuning or an identification."""
+"""One self-contained HTML page about a result."""
 
 import base64
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
+from itertools import groupby
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from softsense.reports.findings import Findings, Result, findings
 from softsense.reports.fonts import save_figure
+from softsense.reports.left_out_plot import left_out_figure
 from softsense.reports.replay_plots import estimates_figure, innovations_figure
 from softsense.reports.terminal import cell
 from softsense.reports.verdicts import verdict
+from softsense.workflows.calibrate import Calibration
 from softsense.workflows.files import StrPath, write_text
 from softsense.workflows.replay import Replay
 
@@ -29,18 +32,32 @@ img { width: 100% }
 
 
 def report(result: Result, path: StrPath) -> None:
-    """Write the page for what `replay`, `fit`, `tune` or `identify` returned."""
-    runs = [result] if isinstance(result, Replay) else result.runs()
-    write_text(path, _page(findings(result), runs))
+    """Write the page for what `replay`, `calibrate`, `fit`, `tune` or `identify` returned."""
+    if isinstance(result, Calibration):
+        sections = _left_out_sections(result)
+    else:
+        sections = _run_sections([result] if isinstance(result, Replay) else result.runs())
+    write_text(path, _page(findings(result), sections))
 
 
-def _page(found: Findings, runs: list[Replay]) -> Iterator[str]:
+def _page(found: Findings, sections: Iterator[str]) -> Iterator[str]:
     yield '<!doctype html>\n<html lang="en"><meta charset="utf-8">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     title = escape(found.title)
     yield f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>"
     yield _list(found.verdict)
     yield from (_table(*table) for table in found.tables)
+    yield from sections
+    yield "</html>\n"
+
+
+def _left_out_sections(calibration: Calibration) -> Iterator[str]:
+    for run, of_run in groupby(calibration.left_out, lambda each: each.run):
+        yield f"<h2>Left out: {escape(run)}</h2>"
+        yield _image(left_out_figure(list(of_run)), "The reference with the band, before and after")
+
+
+def _run_sections(runs: list[Replay]) -> Iterator[str]:
     for run in runs:
         model_alone = run.plant.estimator.kind == "open-loop"
         heading = Path(run.source).name + (", the model alone" if model_alone else "")
@@ -54,7 +71,6 @@ def _page(found: Findings, runs: list[Replay]) -> Iterator[str]:
                 for name, i in run.innovations.items()
             ]
             yield _table(("sensor", "readings", "size, in sd", "mean", "lag 1", "white"), rows)
-    yield "</html>\n"
 
 
 def _list(lines: list[str]) -> str:

@@ -27,24 +27,24 @@ def estimates_figure(run: Replay) -> Figure:
         return name not in references, name not in run.plant.parameters, name not in readings
 
     names = sorted(run.layout.names, key=rank)[:_MAX_PANELS]
-    figure, panels = _panels(len(names) + bool(run.layout.inputs), time_unit)
+    figure, panels = panels_of(len(names) + bool(run.layout.inputs), time_unit)
     for name, axes in zip(names, panels, strict=False):
         if name in readings and np.isfinite(readings[name]).any():
-            axes.plot(*_thinned(time, readings[name]), ".", color=ORANGE, ms=2.5, label="reading")
+            axes.plot(*thinned(time, readings[name]), ".", color=ORANGE, ms=2.5, label="reading")
         if name in references:
             label, values = references[name]
             sparse = np.isfinite(values).mean() < 0.5
             style = "." if sparse else "-"
-            axes.plot(*_thinned(time, values), style, color=INK, lw=0.8, label=label)
-        _draw_estimate(axes, time, run.value(name), run.sd(name))
+            axes.plot(*thinned(time, values), style, color=INK, lw=0.8, label=label)
+        draw_estimate(axes, time, run.value(name), run.sd(name))
         unit = run.layout.values[run.layout.names.index(name)].unit
-        _title(axes, f"{name}, {unit}" if unit else name)
+        set_title(axes, f"{name}, {unit}" if unit else name)
         _legend(axes, columns=3)
     if run.layout.inputs:
         inputs = zip(run.layout.inputs[:_MAX_INPUTS], run.part("inputs").T, strict=False)
         for name, values in inputs:
-            panels[-1].step(*_thinned(time, values), where="post", lw=1, label=name)
-        _title(panels[-1], "inputs")
+            panels[-1].step(*thinned(time, values), where="post", lw=1, label=name)
+        set_title(panels[-1], "inputs")
         _legend(panels[-1], columns=_MAX_INPUTS)
     return figure
 
@@ -52,36 +52,36 @@ def estimates_figure(run: Replay) -> Figure:
 def innovations_figure(run: Replay) -> Figure:
     time, time_unit = _time_axis(run)
     names = list(run.innovations)[:_MAX_PANELS]
-    figure, panels = _panels(2 * len(names), "")
+    figure, panels = panels_of(2 * len(names), "")
     normalised = run.part("innovation") / run.part("innovation_sd")
     for name, left, right in zip(names, panels[::2], panels[1::2], strict=True):
         z = normalised[:, run.layout.sensors.index(name)]
-        left.plot(*_thinned(time, z), ".", color=ORANGE, ms=2)
+        left.plot(*thinned(time, z), ".", color=ORANGE, ms=2)
         left.axhspan(-BAND, BAND, color=BLUE, alpha=0.12, lw=0)
-        _title(left, f"{name}: reading less prediction, in sd")
+        set_title(left, f"{name}: reading less prediction, in sd")
 
         summary = run.innovations[name]
         lags = np.arange(len(summary.autocorrelation)) + 1
         by_chance = BAND / np.sqrt(summary.count)
         right.bar(lags, summary.autocorrelation, color=ORANGE)
         right.axhspan(-by_chance, by_chance, color=BLUE, alpha=0.12, lw=0)
-        _title(right, "its autocorrelation")
+        set_title(right, "its autocorrelation")
     panels[-2].set_xlabel(time_unit)
     panels[-1].set_xlabel("lag, in readings")
     return figure
 
 
-def _draw_estimate(axes: Axes, time: Array, value: Array, sd: Array) -> None:
-    axes.plot(*_thinned(time, value), color=BLUE, lw=1.3, label="estimate")
-    band_time, low = _thinned(time, value - BAND * sd)
-    _, high = _thinned(time, value + BAND * sd)
+def draw_estimate(axes: Axes, time: Array, value: Array, sd: Array) -> None:
+    axes.plot(*thinned(time, value), color=BLUE, lw=1.3, label="estimate")
+    band_time, low = thinned(time, value - BAND * sd)
+    _, high = thinned(time, value + BAND * sd)
     if np.isfinite(value).any():  # the first, widest band would flatten all else
         bottom, top = axes.get_ylim()
         axes.set_ylim(min(bottom, np.nanquantile(low, 0.1)), max(top, np.nanquantile(high, 0.9)))
     axes.fill_between(band_time, low, high, color=BLUE, alpha=0.18, lw=0)
 
 
-def _panels(count: int, x_label: str) -> tuple[Figure, list[Axes]]:
+def panels_of(count: int, x_label: str) -> tuple[Figure, list[Axes]]:
     down = math.ceil(count / 2)
     figure = Figure((11, 0.3 + 2.1 * down), layout="constrained")
     panels = [figure.add_subplot(down, min(count, 2), i + 1) for i in range(count)]
@@ -93,7 +93,7 @@ def _panels(count: int, x_label: str) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def _title(axes: Axes, text: str) -> None:
+def set_title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", fontsize=10, parse_math=False)
 
 
@@ -107,7 +107,7 @@ def _time_axis(run: Replay) -> tuple[Array, str]:
     return (seconds / 3600, "hours") if seconds[-1] > _IN_HOURS_FROM else (seconds, "seconds")
 
 
-def _thinned(time: Array, values: Array) -> tuple[Array, Array]:
+def thinned(time: Array, values: Array) -> tuple[Array, Array]:
     """A long series as the least and the greatest of each stretch."""
     if len(time) <= _MAX_POINTS:
         return time, values

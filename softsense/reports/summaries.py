@@ -53,6 +53,10 @@ def show_replay(result: "ReplaySummary", json: bool) -> None:
         return
     print(f"{result.rows} rows. The last estimate:")
     print_table(("", "value", "sd", "unit"), [(n, v.value, v.sd, v.unit) for n, v in final.items()])
+    for name, counts in result.sensors.items():
+        if counts["rejected"] or counts["failed"]:
+            lost = f"{counts['rejected']} rejected, {counts['failed']} failed"
+            print(f"Readings of {name}: {counts['fused']} fused, {lost}")
     for name, s in scores.items():
         band = f"the 95 % band, +/-{s.band:.3g}, covers {s.coverage:.0%}"
         print(f"Against {name}: RMSE {s.rmse:.3g}; {band}")

@@ -1,10 +1,10 @@
 """What a replay's figures mean, in plain words."""
 
 from estimators.calibration.scores import Innovations, Score
+from plant_configs.schema.validation import LEAST_COVERAGE
 from softsense.workflows.replay import Replay
 
 _TOLERATED = 0.3  # sd, in the innovations' mean or size: three standard errors of 100 readings
-_LEAST_COVERAGE = 0.85  # errors are correlated in time, so one run often falls short of 95 %
 _WIDEST_BAND = 4  # times the RMSE; a right band is twice
 
 
@@ -16,7 +16,7 @@ def verdict(run: Replay) -> list[str]:
     for name, score in run.scores.items():
         lines.append(
             f"Against {name} the RMSE is {score.rmse:.3g}. The 95 % band covers "
-            f"{score.coverage:.0%}, and is {_width(score)}."
+            f"{score.coverage:.0%} of this run{_width(score)}."
         )
     if resets := run[-1].resets:
         lines.append(f"The filter broke down and started again {resets} times.")
@@ -37,6 +37,7 @@ def _consistency(found: Innovations) -> str:
 
 
 def _width(score: Score) -> str:
-    if score.coverage < _LEAST_COVERAGE:
-        return "too narrow"
-    return "honest" if score.band < _WIDEST_BAND * score.rmse else "wider than it needs to be"
+    """One run can show that a band is wrong, but not that it will hold on another."""
+    if score.coverage < LEAST_COVERAGE:
+        return ", and is too narrow"
+    return "" if score.band < _WIDEST_BAND * score.rmse else ", and is wider than it needs to be"

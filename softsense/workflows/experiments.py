@@ -108,7 +108,11 @@ def bind_columns(plant: Plant, log: Log, hide: Collection[str], options: LogOpti
         columns.append(values)
     found = {name: log.match([f"{name}_true"]) for name in plant.published}
     truth = {name: converted(log, c, plant.unit_of(name), name) for name, c in found.items() if c}
-    hidden = {name: quantity(log, plant, name, options) for name in hide}
+    only_true = truth.keys() - plant.measurements.keys() - options.map.keys()
+    hidden = {
+        name: truth[name] if name in only_true else quantity(log, plant, name, options)
+        for name in hide
+    }
     for name in hidden.keys() & plant.sensor_delays.keys():
         hidden[name] = _moved(time[:], hidden[name][:], -plant.sensor_delays[name], plant.period)
     return BoundLog(log, columns, hidden, truth, late, plant)
@@ -149,6 +153,22 @@ def bind_all(
 ) -> list[Experiment]:
     hide = [hide] if isinstance(hide, str) else hide
     return [bind(plant, log, hide, options or LogOptions()) for log in several(logs)]
+
+
+def as_references(
+    plant: Plant, names: Collection[str], options: LogOptions | None
+) -> tuple[list[str], LogOptions]:
+    """What to hide, and how to read it. `NAME_true` is that column, as a reference for NAME."""
+    options, known = options or LogOptions(), [*plant.measurements, *plant.published]
+    references, columns = [], {}
+    for name in [names] if isinstance(names, str) else names:
+        stem = name if name in known else name.removesuffix("_true")
+        if stem not in known:
+            raise InputError(f"--reference: {unknown('sensor or quantity', name, known)}")
+        if stem != name:
+            columns[stem] = name
+        references.append(stem)
+    return list(dict.fromkeys(references)), replace(options, map=columns | dict(options.map))
 
 
 def several(logs: LogSource | Sequence[LogSource]) -> Sequence[LogSource]:

@@ -41,6 +41,17 @@ class Fit:
         return runs
 
 
+def freed(plant: Plant, names: Collection[str]) -> tuple[Plant, list[str]]:
+    """The parameters that `--free` names; and the plant, which a freed table gives new ones."""
+    plant, free = with_tables_freed(plant, [names] if isinstance(names, str) else list(names))
+    for name in free:
+        if name not in plant.written.parameters:
+            raise InputError(f"--free: {unknown('parameter', name, plant.written.parameters)}")
+    if len(free) > MAX_FREE:
+        raise InputError(f"--free: the limits are {MAX_FREE} parameters, a table's values included")
+    return plant, free
+
+
 def fit(
     plant: Plant,
     logs: LogSource | Sequence[LogSource],
@@ -58,14 +69,9 @@ def fit(
     The default `method` is a free simulation; or the filter's one-step prediction if the plant
     has a drifting parameter that is not `free`, as no simulation can follow that.
     """
-    plant, free = with_tables_freed(plant, [free] if isinstance(free, str) else list(free))
-    for name in free:
-        if name not in plant.written.parameters:
-            raise InputError(f"--free: {unknown('parameter', name, plant.written.parameters)}")
-    if len(free) > MAX_FREE or not 1 <= starts <= MAX_STARTS:
-        raise InputError(
-            f"the limits are {MAX_FREE} names in --free, and 1 to {MAX_STARTS} --starts"
-        )
+    plant, free = freed(plant, free)
+    if not 1 <= starts <= MAX_STARTS:
+        raise InputError(f"--starts: the limits are 1 to {MAX_STARTS}")
     experiments = bind_all(plant, logs, hide, options)
     runs = [experiment.undelayed()[0] for experiment in experiments]
     found = fit_parameters(plant, runs, free, method, starts, keep_initial, progress)

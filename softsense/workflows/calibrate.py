@@ -1,0 +1,239 @@
+"""`calibrate`: from a guess and some logs to a finished plant, judged on what it has not seen."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from drivers.logs.log import LogOptions
+from estimators.calibration.held_settings import held_settings
+from estimators.calibration.left_out import (
+    Fold,
+    Stretch,
+    Trace,
+    Traces,
+    best_widening,
+    folds_of,
+    mean_scores,
+    overall,
+)
+from estimators.calibration.refinements import Aim, refinements, widened
+from estimators.calibration.scores import Score
+from estimators.calibration.thinning import Thinning
+from estimators.calibration.tune import Run, require_readings
+from estimators.progress import Progress, silently
+from plant_configs.schema.errors import InputError
+from plant_configs.schema.loader import overridden
+from plant_configs.schema.tables import Plant
+from softsense.workflows.calibration_verdict import calibration_verdict
+from softsense.workflows.experiments import (
+    Experiment,
+    LogSource,
+    as_references,
+    bind_all,
+    started_known,
+)
+from softsense.workflows.fit import freed
+from softsense.workflows.trials import Outcome, Task, Trials
+from softsense.workflows.workers import Share, workers
+
+MAX_FOLDS = 100
+_WORTH_KEEPING = 0.99  # of the score before; a smaller gain is not worth a more complicated file
+
+
+@dataclass(frozen=True)
+class Refinement:
+    name: str
+    score: float | None
+    """The left-out interval score with it; of several references, their geometric mean."""
+    kept: bool
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """One reference on one run, or on one block of the only run."""
+
+    run: str
+    name: str
+    before: Score
+    after: Score
+    traces: tuple[Trace, Trace] = field(repr=False)
+    """Before and after."""
+
+
+@dataclass(frozen=True)
+class Calibration:
+    plant: Plant = field(repr=False)
+    """It has learnt from all the logs. The scores are those of plants that each lacked some."""
+    free: list[str]
+    method: str
+    refinements: list[Refinement]
+    before: dict[str, Score]
+    """By reference: the means over what was left out."""
+    after: dict[str, Score]
+    left_out: list[LeftOut]
+    verdict: list[str]
+    notes: list[str]
+
+
+def calibrate(
+    plant: Plant,
+    logs: LogSource | Sequence[LogSource],
+    free: Collection[str] = (),
+    *,
+    reference: Collection[str] = (),
+    hide_after: float | None = None,
+    hold: Collection[str] = (),
+    release: Collection[str] = (),
+    folds: int = 5,
+    block: float | None = None,
+    options: LogOptions | None = None,
+    progress: Progress = silently,
+) -> Calibration:
+    """Fit the `free` parameters and tune the noise, on all cores. Raises InputError.
+
+    The logs are dealt into `folds`. Each refinement is made once without each fold, and kept only
+    if the bands then score better on the folds that were left out. It learns from means over
+    `block` seconds, and is judged on every row. The other arguments are those of `tune`.
+    """
+    if not 2 <= folds <= MAX_FOLDS:
+        raise InputError(f"--folds: expected 2 to {MAX_FOLDS}, not {folds}")
+    if block is not None and not 0 <= block < float("inf"):
+        raise InputError(f"--block: expected 0 or more seconds, not {block}")
+    plant, free = freed(plant, free)
+    reference, options = as_references(plant, reference, options)
+    aim = Aim(free, reference, _listed(hold), _listed(release))
+    _, why_held = held_settings(plant, reference, hold, release)
+    bound = bind_all(plant, logs, reference, options)
+    experiments = [started_known(plant, experiment, hide_after) for experiment in bound]
+    runs = [Run(each.samples, each.hidden, *each.undelayed()) for each in experiments]
+    require_readings(plant, runs)
+
+    thinning = Thinning.of(plant, [run.samples for run in runs], block)
+    groups = folds_of(runs, folds)
+    with workers(Trials(experiments, runs, aim, thinning).serve, len(groups) + 1) as share:
+        search = _Search(share, [*groups, ()], aim, progress)
+        search.run(plant)
+
+    method = _method(len(runs), len(groups), hide_after if reference else None)
+    before, after = mean_scores(search.before), mean_scores(search.traces)
+    finished = _with_record(search.plants[-1], method, reference, after)
+    left_out = _left_out(experiments, search.before, search.traces)
+    notes = [note for experiment in experiments for note in experiment.log.notes]
+    if thinning.count > 1:
+        notes.append(
+            f"fitted and tuned on means over {thinning.seconds:.3g} s; judged on every row"
+        )
+    changed = any(each.kept for each in search.refinements[1:])
+    verdict = calibration_verdict(finished, reference, before, after, changed, len(runs))
+    verdict += why_held + search.problems
+    return Calibration(
+        finished, free, method, search.refinements, before, after, left_out, verdict, notes
+    )
+
+
+class _Search:
+    """`plants` has one for each fold, and last the one that leaves nothing out."""
+
+    def __init__(self, share: Share, folds: list[Fold], aim: Aim, progress: Progress) -> None:
+        self._share, self._folds, self._aim, self._progress = share, folds, aim, progress
+        self.plants: list[Plant] = []
+        self.traces: Traces = {}
+        self.refinements: list[Refinement] = []
+        self.problems: list[str] = []
+
+    def run(self, given: Plant) -> None:
+        steps = refinements(given, self._aim)
+        self._stages = len(steps) + 2
+        self._try("as given", [Task(given, fold, None) for fold in self._folds])
+        self.before = self.traces
+        if missing := set(self._aim.references) - mean_scores(self.before).keys():
+            raise InputError(
+                f"--reference {min(missing)}: the logs have no value of it to judge by"
+            )
+        for step in steps:
+            starts = [given] * len(self._folds) if step.from_the_guess else self.plants
+            pairs = zip(starts, self._folds, strict=True)
+            self._try(step.name, [Task(plant, fold, step.refine) for plant, fold in pairs])
+        if self._aim.references:
+            self._try_widening()
+
+    def _try_widening(self) -> None:
+        """Noise that is tuned on a fit's own runs is too small for any other.
+
+        Each fold's factor comes from the other folds, so it too is judged on what it has not seen.
+        """
+        factors = [
+            best_widening({key: each for key, each in self.traces.items() if key not in fold})
+            for fold in self._folds
+        ]
+        if factors[-1] > 1:
+            tasks = [
+                Task(widened(plant, factor, self._aim), fold, None)
+                for plant, factor, fold in zip(self.plants, factors, self._folds, strict=True)
+            ]
+            self._try(f"widen the bands {factors[-1]:.2f} times", tasks)
+
+    def _try(self, name: str, tasks: list[Task]) -> None:
+        done = len(self.refinements)
+        outcomes: list[Outcome] = self._share(
+            tasks, lambda share: self._progress((done + share) / self._stages)
+        )
+        if problem := next((each.problem for each in outcomes if each.problem), ""):
+            self.problems.append(f"Could not {name}: {problem}.")
+            self.refinements.append(Refinement(name, None, kept=False))
+            return
+        traces = {key: each for outcome in outcomes for key, each in outcome.traces.items()}
+        kept = not self.plants or overall(traces) < _WORTH_KEEPING * overall(self.traces)
+        if kept:
+            self.plants, self.traces = [outcome.plant for outcome in outcomes], traces
+        self.refinements.append(Refinement(name, overall(traces), kept))
+
+
+def _listed(names: Collection[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _method(runs: int, folds: int, hide_after: float | None) -> str:
+    if runs == 1:
+        method = f"one run, left out in {folds} blocks"
+    else:
+        method = f"{runs} runs, left out " + ("in turn" if folds == runs else f"in {folds} groups")
+    return method if hide_after is None else f"{method}; start known for {hide_after:g} s"
+
+
+def _with_record(
+    plant: Plant, method: str, references: list[str], after: dict[str, Score]
+) -> Plant:
+    bands = {}
+    for name in references:
+        equation = plant.written.sensor_equations.get(name)
+        quantity = equation.text if equation and equation.text in plant.published else name
+        fields = ("rmse", "band", "coverage", "interval_score")
+        if quantity in plant.published:
+            bands[quantity] = {key: float(f"{getattr(after[name], key):.3g}") for key in fields}
+    record = {
+        "method": method,
+        "references": references,
+        "fingerprint": plant.fingerprint_without(references),
+        "bands": bands,
+    }
+    return overridden(plant, {"validation": record})
+
+
+def _left_out(experiments: list[Experiment], before: Traces, after: Traces) -> list[LeftOut]:
+    found = []
+    for stretch in sorted(after, key=lambda each: (each.run, each.start)):
+        for name, trace in after[stretch].items():
+            pair = before[stretch][name], trace
+            was, now = (each.score for each in pair)
+            if was and now:
+                found.append(LeftOut(_label(experiments, stretch, trace), name, was, now, pair))
+    return found
+
+
+def _label(experiments: list[Experiment], stretch: Stretch, trace: Trace) -> str:
+    names = [Path(experiment.log.source).name for experiment in experiments]
+    name = names[stretch.run]
+    if not stretch.is_whole:
+        return f"{name}, {trace.time[0]:.0f} to {trace.time[-1]:.0f} s"
+    return name if names.count(name) == 1 else f"{name} (log {stretch.run + 1})"
