@@ -11,7 +11,7 @@ from drivers.mqtt import Mqtt, MqttChannel
 from drivers.opcua import OpcUa, OpcUaChannel
 from drivers.push import Push, PushChannel
 from drivers.serial_line.settings import LineChannel, SerialLine
-from plant_configs.schema import estimator_settings, lookup_tables, scenario
+from plant_configs.schema import estimator_settings, lookup_tables, scenario, validation
 from plant_configs.schema import tables as schema
 from tests.processes import ENVIRONMENT, ROOT
 
@@ -29,6 +29,7 @@ SECTIONS = {
     "A bias or trend": [schema.Disturbance],
     "Estimator": [estimator_settings.EstimatorSettings],
     "Covariance": [estimator_settings.Covariances, estimator_settings.Covariance],
+    "Validation": [validation.Validation, validation.BandRecord],
     "Devices": [ModbusRtu, ModbusAscii, ModbusTcp, SerialLine, Push, Mqtt, OpcUa],
     "Channels": [ModbusChannel, LineChannel, PushChannel, MqttChannel, OpcUaChannel],
     "Simulation": [scenario.Scenario, scenario.Signal],
