@@ -17,6 +17,7 @@ from typing import Literal
 
 import numpy as np
 from scipy.optimize import least_squares
+from threadpoolctl import threadpool_limits
 
 from estimators.arrays import Array, Mask
 from estimators.calibration.fitting_data import FittingData
@@ -73,14 +74,20 @@ def solve(
     starts: int,
     progress: Progress,
 ) -> Solution:
-    problem = _Problem(plant, runs, free)
+    # The matrices are so small that BLAS threads only wait for each other: on a busy computer
+    # they make a fit twenty times as slow.
+    with threadpool_limits(1):
+        return _solve(_Problem(plant, runs, free), method, starts if free else 1, progress)
+
+
+def _solve(problem: "_Problem", method: Method, starts: int, progress: Progress) -> Solution:
     if method == "filter":
         best = problem.minimise_prediction_error(problem.rough_fit(), 1, _DRIFT_FACTORS, _FINE)
     else:
-        best = _best_free_run(problem, starts if free else 1, progress)
+        best = _best_free_run(problem, starts, progress)
     if not np.isfinite(best.cost):
         raise InputError(
-            f"{plant.name}: the model has no finite solution on these logs; start from better "
+            f"{problem.name}: the model has no finite solution on these logs; start from better "
             "values with --set, or give its states `min` and `max`"
         )
     return problem.solution(problem.with_prior_restored(best), best)
@@ -120,6 +127,9 @@ class _Problem:
 
     def __init__(self, plant: Plant, runs: Sequence[Array], free: Sequence[str]) -> None:
         plant = _with_free_as_states(plant, free)
+        self.name = plant.name
+        # A cost that is integrated roughly is not worth minimising finely.
+        self._finest = min(_FINE * plant.estimator.tolerance**2, _ROUGH / 10)
         self._kalman = OfflineFilter(plant)
         self._kalman.require_sound(runs[0])
         model = self._model = self._kalman.model
@@ -238,7 +248,7 @@ class _Problem:
             scaled(start),
             jacobian,
             (scaled(self._low), scaled(self._high)),
-            ftol=tolerance,
+            ftol=max(tolerance, self._finest),
             xtol=1e-10,  # these two are so small that the fall in cost decides
             gtol=1e-12,
             max_nfev=_MAX_EVALUATIONS,
@@ -256,7 +266,7 @@ class _Problem:
             if table is None:
                 square = np.full((size, size), np.nan)
             else:
-                triangle = np.asarray(np.linalg.qr(table.reshape(-1, size), "r"))
+                triangle = np.asarray(np.linalg.qr(table[data.weights > 0], "r"))
                 square = np.zeros((size, size))
                 square[: len(triangle)] = triangle
             blocks.append(self._by_all_unknowns(square, index))

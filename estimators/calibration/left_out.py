@@ -68,7 +68,8 @@ def to_learn_from(plant: Plant, runs: Sequence[Run], fold: Fold, thinning: Thinn
         thinned = thinning.samples(plant, samples)
         rows_read = len(thinned) if thinning.count == 1 else len(thinned) / 2
         weight = min(_READINGS_IN_A_RUN / rows_read, 1) if hidden else 1
-        kept.append(Run(thinned, hidden, thinned, np.ones(len(thinned), bool), weight))
+        all_logged, scatter = np.ones(len(thinned), bool), thinning.scatter(plant, samples)
+        kept.append(Run(thinned, hidden, thinned, all_logged, weight, scatter))
     return kept
 
 

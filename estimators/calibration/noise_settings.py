@@ -92,7 +92,7 @@ def every_setting(
     for name in sensors:
         key, written = f"measurements.{name}.noise", plant.measurements[name].noise
         noise, effect = measured[name], _effect(plant, key, written)
-        lowest = max(noise.rounding_sd, _LEAST_SENSOR_NOISE * noise.sd)
+        lowest = max(noise.least_sd, _LEAST_SENSOR_NOISE * noise.sd)
         settings.append(NoiseSetting(key, written, noise.sd, effect, lowest=lowest, of_sensor=True))
 
     fixed = all_variances(plant)

@@ -60,7 +60,6 @@ def refinements(plant: Plant, aim: Aim) -> list[Step]:
         steps.append(Step("fit, and tune", fitted, from_the_guess=True))
     if aim.references and _may_vary(plant, aim) and not already_varies:
         steps.append(Step("let the parameters vary", with_variation))
-    if aim.references and aim.free:
         steps.append(Step("fit again, and tune", fitted))
     if _with_plain_noise(plant, aim) and not any(sensor.correlated_noise for sensor in sensors):
         steps.append(Step("correlate the sensors' errors", with_correlated_noise))

@@ -18,7 +18,8 @@ _SPIKE = 4  # times the 90th percentile, which is 6.6 sd of normal noise
 @dataclass(frozen=True)
 class SensorNoise:
     sd: float
-    rounding_sd: float
+    least_sd: float
+    """What rounding alone would give."""
 
 
 def sensor_noise(runs: Sequence[Array], wrap: float | None = None) -> SensorNoise | None:

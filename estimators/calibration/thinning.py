@@ -5,6 +5,7 @@ middle, has the mean of each reading. So both means are over the same time, and 
 
 The mean of k readings has 1 / sqrt(k) of their white noise. A setting that is tuned on blocks and
 scaled back therefore makes the filter as sure as the blocks allow, however fast the log is.
+Means hide how the errors within a block are correlated, so none counts for more than one reading.
 """
 
 import math
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 from estimators.arrays import Array
 from estimators.filters.inputs import held_inputs
 from estimators.filters.plausibility import input_range, measuring_range
+from estimators.model.angles import shortest
 from estimators.runtime.tables import split_samples
 from plant_configs.schema.loader import overridden
 from plant_configs.schema.tables import Plant
@@ -25,6 +27,7 @@ from plant_configs.schema.tables import Plant
 _ROWS_WANTED = 12_000  # of all logs together
 _FEWEST_IN_BLOCK = 4  # fewer would save less than half of the rows
 _FEWEST_TO_TRIM = 5  # readings, of which the highest and the lowest may be spikes
+_MAD_TO_SD = 1.4826  # of normal errors; the median ignores spikes
 _TOLERANCE = 300  # an error in Q of 3 % and in a state of a few hundredths of its sd at the worst
 
 
@@ -91,6 +94,22 @@ class Thinning:
         means = np.full(2 * len(starts), np.nan)
         means[1::2] = sums / np.where(counts > 0, counts, np.nan)
         return (means + wrap / 2) % wrap - wrap / 2 if wrap else means
+
+    def scatter(self, plant: Plant, samples: Array) -> dict[str, float]:
+        """By sensor: the sd of its readings about the line through their blocks' means."""
+        if self.count == 1:
+            return {}
+        times, _, readings = split_samples(plant, samples)
+        mean_times, _, means = split_samples(plant, self.samples(plant, samples))
+        found = {}
+        for j, (name, sensor) in enumerate(plant.measurements.items()):
+            known = np.isfinite(means[:, j])
+            if sensor.every_tick and known.any():
+                path = means[known, j]
+                path = np.unwrap(path, period=sensor.wrap) if sensor.wrap else path
+                errors = readings[:, j] - np.interp(times, mean_times[known], path)
+                found[name] = _MAD_TO_SD * float(np.nanmedian(abs(shortest(errors, sensor.wrap))))
+        return found
 
     def plant(self, plant: Plant) -> Plant:
         """The same plant, as the blocks see it."""

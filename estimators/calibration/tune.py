@@ -1,7 +1,7 @@
 """A plant's noise settings from runs of samples: the steps of tuning, in their order."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Run:
     """Which of `samples` are the log's rows."""
     weight: float = 1.0
     """Of each row in the likelihood."""
+    least_noise: Mapping[str, float] = field(default_factory=dict)
+    """By sensor, where more is known than the samples show."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,13 @@ def _measured_noise(plant: Plant, runs: Sequence[Run]) -> dict[str, SensorNoise]
     found = {
         name: sensor_noise(each, plant.measurements[name].wrap) for name, each in series.items()
     }
-    return {name: noise for name, noise in found.items() if noise}
+    return {name: _at_least(noise, name, runs) for name, noise in found.items() if noise}
+
+
+def _at_least(noise: SensorNoise, sensor: str, runs: Sequence[Run]) -> SensorNoise:
+    known = [run.least_noise[sensor] for run in runs if sensor in run.least_noise]
+    least = max(float(np.median(known)) if known else 0.0, noise.least_sd)
+    return SensorNoise(max(noise.sd, least), least)
 
 
 def _tuning_data(plant: Plant, run: Run, published_as: dict[str, str]) -> TuningData:
