@@ -141,6 +141,9 @@ class Log(Table):
     time_unit: float = 1.0
     """Seconds in one unit of a numeric time column."""
 
+    def __repr__(self) -> str:
+        return f"<Log {self.source!r}: {len(self.lines)} rows, {len(self.columns)} columns>"
+
     @property
     def period(self) -> float | None:
         """The median step."""

@@ -54,6 +54,10 @@ class Analysis:
     """The sd that a Kalman filter settles to; if it does not, that after 2000 periods."""
     notes: list[str]
 
+    def __repr__(self) -> str:
+        verdict = "observable" if self.observable else "NOT observable"
+        return f"<Analysis of {self.name}: {verdict}, rank {self.rank} of {len(self.states)}>"
+
 
 @dataclass(frozen=True)
 class Placement:

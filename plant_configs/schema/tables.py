@@ -218,6 +218,10 @@ class Plant(Table):
     validation: Validation | None = None
     _written: Self | None = PrivateAttr(None)
 
+    def __repr__(self) -> str:
+        sizes = f"states {len(self.states)}, inputs {len(self.inputs)}"
+        return f"<Plant {self.name}: {sizes}, measurements {len(self.measurements)}>"
+
     @property
     def written(self) -> Self:
         """As in the file, before profiles, biases and the like were written out."""

@@ -1,21 +1,19 @@
 """The table of `compare` as bars."""
 
 import math
-import os
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from estimators.comparison import Standing
-from plant_configs.schema.errors import InputError
 from softsense.reports.colours import BLUE, ORANGE
-from softsense.reports.fonts import save_figure
+from softsense.reports.fonts import NotebookFigure
 
 _MAX_RMSE_PANELS, _PANELS_ACROSS = 6, 3
 
 
-def plot_comparison(rows: Sequence[Standing], runs: int, path: str | os.PathLike[str]) -> None:
+def comparison_figure(rows: Sequence[Standing], runs: int) -> Figure:
     names = list(rows[0].rmse)
     stride = math.ceil(len(names) / _MAX_RMSE_PANELS)
     measures = {f"RMSE of {name}": [row.rmse[name] for row in rows] for name in names[::stride]}
@@ -27,7 +25,7 @@ def plot_comparison(rows: Sequence[Standing], runs: int, path: str | os.PathLike
     places = np.arange(len(kinds))
 
     down = math.ceil(len(measures) / _PANELS_ACROSS)
-    figure = Figure((11, down * (0.9 + 0.33 * len(kinds))), layout="constrained")
+    figure = NotebookFigure((11, down * (0.9 + 0.33 * len(kinds))), layout="constrained")
     for index, (title, values) in enumerate(measures.items(), 1):
         axes = figure.add_subplot(down, _PANELS_ACROSS, index)
         by_case = np.reshape(values, (len(cases), len(kinds)))
@@ -38,10 +36,7 @@ def plot_comparison(rows: Sequence[Standing], runs: int, path: str | os.PathLike
         axes.spines[["top", "right", "bottom"]].set_visible(False)
         axes.invert_yaxis()
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    try:
-        save_figure(figure, path, dpi=110)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    return figure
 
 
 def _bar_label(value: float) -> str:

@@ -83,7 +83,11 @@ def show_comparison(result: "Comparison", json: bool) -> None:
     print_notes(result.notes)
     if json:
         print_json(result)
-        return
+    else:
+        print_table(*comparison_table(result))
+
+
+def comparison_table(result: "Comparison") -> tuple[Sequence[str], Sequence[Sequence[str]]]:
     names = list(result.rows[0].rmse)
     stride = math.ceil(len(names) / _SHOWN)
     names = names[::stride]
@@ -99,4 +103,4 @@ def show_comparison(result: "Comparison", json: bool) -> None:
         for row in result.rows
     ]
     headings = ("case", "kind", *(f"RMSE {name}" for name in names))
-    print_table((*headings, "coverage", "converged", "us/step"), rows)
+    return (*headings, "coverage", "converged", "us/step"), rows

@@ -1,5 +1,6 @@
-"""Saving a figure whose labels may be in a script that matplotlib's own font lacks."""
+"""Saving or showing a figure, whose labels may be in a script that matplotlib's own font lacks."""
 
+import io
 import warnings
 from typing import Any
 
@@ -21,6 +22,15 @@ _FALLBACKS = (
     "Hiragino Sans GB",
     "Arial Unicode MS",
 )
+
+
+class NotebookFigure(Figure):
+    """A plain Figure shows in a notebook only once pyplot has drawn something there."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        save_figure(self, picture, format="png")
+        return picture.getvalue()
 
 
 def save_figure(figure: Figure, target: Any, **options: Any) -> None:

@@ -45,8 +45,8 @@ def _page(found: Findings, sections: Iterator[str]) -> Iterator[str]:
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     title = escape(found.title)
     yield f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>"
-    yield _list(found.verdict)
-    yield from (_table(*table) for table in found.tables)
+    yield html_list(found.verdict)
+    yield from (html_table(*table) for table in found.tables)
     yield from sections
     yield "</html>\n"
 
@@ -62,7 +62,7 @@ def _run_sections(runs: list[Replay]) -> Iterator[str]:
         model_alone = run.plant.estimator.kind == "open-loop"
         heading = Path(run.source).name + (", the model alone" if model_alone else "")
         yield f"<h2>{escape(heading)}</h2>"
-        yield _list(run.notes if model_alone else verdict(run) + run.notes)
+        yield html_list(run.notes if model_alone else verdict(run) + run.notes)
         yield _image(estimates_figure(run), "Estimates with their 95 % bands, and readings")
         if run.innovations:
             yield _image(innovations_figure(run), "Innovations, and their autocorrelation")
@@ -70,14 +70,14 @@ def _run_sections(runs: list[Replay]) -> Iterator[str]:
                 (name, i.count, i.size, i.mean, i.autocorrelation[0], "yes" if i.white else "no")
                 for name, i in run.innovations.items()
             ]
-            yield _table(("sensor", "readings", "size, in sd", "mean", "lag 1", "white"), rows)
+            yield html_table(("sensor", "readings", "size, in sd", "mean", "lag 1", "white"), rows)
 
 
-def _list(lines: list[str]) -> str:
+def html_list(lines: list[str]) -> str:
     return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>\n" if lines else ""
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def html_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = ["".join(f"<th>{escape(heading)}</th>" for heading in headings)]
     lines += ("".join(f"<td>{escape(cell(value))}</td>" for value in row) for row in rows)
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>\n"

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from estimators.arrays import Array
 from estimators.calibration.scores import BAND
 from softsense.reports.colours import BLUE, INK, ORANGE
+from softsense.reports.fonts import NotebookFigure
 from softsense.workflows.replay import Replay
 
 _MAX_PANELS, _MAX_INPUTS = 11, 8  # as many as a page, and a legend, can hold
@@ -83,7 +84,7 @@ def draw_estimate(axes: Axes, time: Array, value: Array, sd: Array) -> None:
 
 def panels_of(count: int, x_label: str) -> tuple[Figure, list[Axes]]:
     down = math.ceil(count / 2)
-    figure = Figure((11, 0.3 + 2.1 * down), layout="constrained")
+    figure = NotebookFigure((11, 0.3 + 2.1 * down), layout="constrained")
     panels = [figure.add_subplot(down, min(count, 2), i + 1) for i in range(count)]
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)

@@ -33,6 +33,7 @@ from softsense.workflows.experiments import (
     started_known,
 )
 from softsense.workflows.fit import freed
+from softsense.workflows.shown import Shown
 from softsense.workflows.trials import Outcome, Task, Trials
 from softsense.workflows.workers import Share, workers
 
@@ -60,8 +61,8 @@ class LeftOut:
     """Before and after."""
 
 
-@dataclass(frozen=True)
-class Calibration:
+@dataclass(frozen=True, repr=False)
+class Calibration(Shown):
     plant: Plant = field(repr=False)
     """It has learnt from all the logs. The scores are those of plants that each lacked some."""
     free: list[str]

@@ -17,7 +17,7 @@ from plant_configs.schema.loader import overridden
 from plant_configs.schema.tables import Plant
 from simulator.offline import simulate
 from softsense.workflows.experiments import Experiment, bind
-from softsense.workflows.files import StrPath
+from softsense.workflows.shown import Shown
 from softsense.workflows.workers import in_parallel
 
 VARIANTS = (*KINDS, "ekf-stationary", "kf-stationary")
@@ -28,16 +28,11 @@ _DEFAULT_PERIODS = 500
 _clock = time.perf_counter if sys.platform == "win32" else time.process_time
 
 
-@dataclass(frozen=True)
-class Comparison:
+@dataclass(frozen=True, repr=False)
+class Comparison(Shown):
     runs: int
     rows: list[Standing]
     notes: list[str]
-
-    def plot(self, path: StrPath) -> None:
-        from softsense.reports.comparison_plot import plot_comparison
-
-        plot_comparison(self.rows, self.runs, path)
 
 
 def compare(

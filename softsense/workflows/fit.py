@@ -13,12 +13,13 @@ from plant_configs.schema.table_points import with_tables_freed
 from plant_configs.schema.tables import Plant
 from softsense.workflows.experiments import Experiment, LogSource, bind_all
 from softsense.workflows.replay import Replay, replay_experiment
+from softsense.workflows.shown import Shown
 
 MAX_FREE, MAX_STARTS = 60, 1000
 
 
-@dataclass(frozen=True)
-class Fit:
+@dataclass(frozen=True, repr=False)
+class Fit(Shown):
     plant: Plant = field(repr=False)
     """With the fitted values and their covariance."""
     method: Method

@@ -26,13 +26,14 @@ from softsense.workflows.experiments import LogSource, as_log
 from softsense.workflows.identified_plant import identified_plant
 from softsense.workflows.log_signals import read_signals
 from softsense.workflows.replay import Replay, replay
+from softsense.workflows.shown import Shown
 
 METHODS = ("auto", "subspace", *FAMILIES, "ridge", *regression.METHODS)
 MAX_SIGNALS, MAX_ORDER = 30, 30
 
 
-@dataclass(frozen=True)
-class Identification:
+@dataclass(frozen=True, repr=False)
+class Identification(Shown):
     plant: Plant = field(repr=False)
     """Fitted to the whole log, once the same recipe has been judged on the held-out end."""
     method: str

@@ -26,10 +26,11 @@ from softsense.workflows.experiments import Experiment, LogSource, bind, started
 from softsense.workflows.files import StrPath, write_csv
 from softsense.workflows.logs import opened_journal
 from softsense.workflows.rewinding import RewindingRun
+from softsense.workflows.shown import Shown
 
 
-@dataclass(frozen=True)
-class Replay:
+@dataclass(frozen=True, repr=False)
+class Replay(Shown):
     """One estimate for each row of a log. Iterating gives them as Estimate objects."""
 
     plant: Plant

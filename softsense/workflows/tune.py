@@ -17,6 +17,7 @@ from softsense.workflows.experiments import (
     started_known,
 )
 from softsense.workflows.replay import Replay, replay_experiment
+from softsense.workflows.shown import Shown
 
 _NOT_JUDGED = (
     "Logs that were tuned on cannot show that a band holds on another run; "
@@ -24,8 +25,8 @@ _NOT_JUDGED = (
 )
 
 
-@dataclass(frozen=True)
-class Tuning:
+@dataclass(frozen=True, repr=False)
+class Tuning(Shown):
     plant: Plant = field(repr=False)
     settings: dict[str, Setting]
     """By dotted key."""

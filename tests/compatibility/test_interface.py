@@ -35,6 +35,8 @@ WIDENED_DEFAULTS = {
     "identify(delay): keyword, 1": "identify(delay): keyword, None",
     "softsense identify --method: 'subspace'": "softsense identify --method: 'auto'",
     "softsense identify --delay: 1": "softsense identify --delay: None",
+    # With no path it only gives the figure.
+    "Comparison.plot(path): place 1, required": "Comparison.plot(path): place 1, None",
 }
 INSIDE_RESULTS = (
     *(Alarm, SensorReport, Value, Innovations, Score, ChannelReport, Column),
