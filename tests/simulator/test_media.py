@@ -68,6 +68,7 @@ def test_a_gateway_serves_one_request_at_a_time_and_waits_for_a_dead_device():
 READ = crc(bytes.fromhex("01 04 0000 0002"))
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("speed", [1, 10])
 def test_a_bench_takes_the_time_of_the_wire_at_its_speed(speed):
     slow = {"devices.daq.baud": 50 * 12 // speed, "simulation.turnaround": 0.1 * speed}
@@ -84,6 +85,7 @@ def test_a_bench_takes_the_time_of_the_wire_at_its_speed(speed):
 
 
 @pytest.mark.slow  # seconds on the real clock, at 50 baud
+@pytest.mark.posix
 def test_a_request_during_a_reply_destroys_it_on_a_bench():
     with (
         Bench(load_plant("heater_mixer", {"devices.daq.baud": 50})) as bench,
