@@ -53,14 +53,16 @@ def read_log(
             known = (read for form, read in _FORMATS.items() if re.match(form, start, re.DOTALL))
             read = next(known, partial(read_delimited, scratch=scratch))
             file.seek(0)
-            return understood(read(file, source, options), options)
+            with np.errstate(invalid="ignore", over="ignore"):  # a cell may say `inf`
+                table = read(file, source, options)
+            return understood(table, options)
     except OSError as error:
         raise InputError(f"{source}: cannot be read: {error.strerror}") from None
 
 
 def understood(table: Table, options: LogOptions) -> Log:
     """The stages after a format has given its columns."""
-    with np.errstate(invalid="ignore", over="ignore"):  # a cell may say `inf`
+    with np.errstate(invalid="ignore", over="ignore"):
         log = add_time(table, options)
     apply_unit_columns(log)
     apply_last_letters(log)

@@ -68,7 +68,9 @@ _MEANINGS = {
 _NO_FIXED_SIZE = re.compile(r"(?i:(psi|m?bar|[km]?pa) ?(g|\(g\))|slp?m|sccm)|N(m3|[lL])/\w+|pH|AU")
 _HAS_KEPT_ITS_CASE = re.compile(r"[pnum][A-Z][a-z]?")  # `mJ` is never `MJ`, nor `nM` `Nm`
 _DAMAGED_DEGREE = re.compile(r"^(Â°|[˚?\ufffdø¡]{1,3})(?= ?[CF]\b)")  # by a wrong encoding
-_FACTOR = re.compile(r"((?:mm|cm|in)H2O|(?:[^\W\d]|[°%])+)(?:\^?(-?\d(?:\.\d)?))?[ *·⋅.]*")
+_FACTOR = re.compile(
+    r"((?:mm|cm|in)H2O|(?:[^\W\d]|[°%])+)(?:\^?(-?(?:[1-9](?:\.\d)?|0\.[1-9])))?[ *·⋅.]*"
+)
 _LONGEST = 40  # characters
 _MOST_READINGS = 16
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}

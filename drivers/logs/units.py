@@ -27,7 +27,10 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     if has_no_scale or not sources or not targets:
         return None
     for wanted in targets:  # a plant file is taken at its word, so the first that fits counts
-        found = {linear for given in sources if (linear := _linear(given, wanted))}
+        try:
+            found = {linear for given in sources if (linear := _linear(given, wanted))}
+        except ArithmeticError:  # a size beyond any float
+            return None
         if len(found) > 1:
             raise UnitError(f"{source} has two meanings, as M has in milli and mega")
         if found:

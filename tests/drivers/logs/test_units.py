@@ -93,7 +93,22 @@ def test_a_small_m_before_a_symbol_is_milli(symbol):
 
 @pytest.mark.parametrize(
     "unit",
-    ["PV", "psig", "bar g", "slpm", "Nm3/h", "pH", "dBm", "-", "m**9**9**9", "a/" * 999, "mdegC"],
+    [
+        "PV",
+        "C0",
+        "m^0",
+        "ħ-9.9",
+        "psig",
+        "bar g",
+        "slpm",
+        "Nm3/h",
+        "pH",
+        "dBm",
+        "-",
+        "m**9**9**9",
+        "a/" * 999,
+        "mdegC",
+    ],
 )
 def test_what_is_no_plain_unit_is_unknown(unit):
     assert conversion(unit, "V") is None
