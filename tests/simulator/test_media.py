@@ -100,6 +100,7 @@ def test_a_request_during_a_reply_destroys_it_on_a_bench():
 
 @pytest.mark.slow  # two boots on the real clock
 @pytest.mark.skipif(sys.platform != "linux", reason="needs inotify")
+@pytest.mark.posix
 def test_a_board_is_deaf_for_a_while_each_time_that_its_port_is_opened():
     with Bench(load_plant("tclab", {"simulation.boot": 1.0})) as bench:
         for _ in range(2):
