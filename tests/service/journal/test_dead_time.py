@@ -1,6 +1,7 @@
 """A plant with dead time through its journal: restarts, lab results, replay, and the room taken."""
 
 import math
+import time
 from contextlib import closing
 
 import numpy as np
@@ -12,7 +13,7 @@ from service.journal.writer import Journal
 from service.loop.lab_results import LabResults
 from service.loop.messages import Command
 from service.loop.recording import Recorder
-from softsense import Sample, replay
+from softsense import Sample, Service, Settings, connect, replay
 from tests.plants import plant
 
 PLANT = plant(
@@ -86,3 +87,21 @@ def test_lab_results_a_restart_and_a_replay_keep_the_inputs_that_are_under_way(j
     np.testing.assert_array_equal(
         replay(PLANT, journal.path).rows, [np.frombuffer(each.data) for each in live]
     )
+
+
+@pytest.mark.slow
+def test_a_step_that_is_under_way_when_the_service_stops_arrives_after_its_restart(tmp_path):
+    pushed = {"driver": "push", "channels": {"u": {}, "x": {}}}
+    rig = plant(overrides={"states.x.rate": "(delay(u, 40.5) - x) / tau", "devices.daq": pushed})
+    start, found = math.floor(time.time()) - 100, []
+    for seconds in (range(30), range(30, 60)):
+        with (
+            Service([rig], Settings(port=0, data_dir=tmp_path)) as service,
+            connect(service.url, service.token) as client,
+        ):
+            for second in seconds:
+                estimate = client.push({"u": float(second >= 5)}, start + second)
+                found.append(estimate.values["x"].value)
+    expected = 1 - np.exp(-np.maximum(np.arange(60) - 45.5, 0) / 10)
+    assert found == pytest.approx(expected, abs=1e-5)
+    assert replay(rig, tmp_path / "lag.sqlite").value("x").tolist() == found
