@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.real_rigs import EXAMPLES, GUESSES
 from estimators.arrays import Array
@@ -28,7 +29,7 @@ Figures = Iterator[tuple[str, Score | float]]
 FITTED_SHARE = 0.7
 CYCLES = ("cycle_1", "cycle_2", "hwfta", "us06")
 EMPS_PUBLISHED = {"M": 95.11, "Fv": 203.50, "Fc": 20.39, "offset": -3.16}
-ANALYSER_DELAY = 8  # rows
+ANALYSER_DELAY, BASELINE_LAGS = 8, 25  # rows
 REFINERY = {"debutanizer": (7, ["butane"]), "sulphur_recovery": (5, ["H2S", "SO2"])}
 
 
@@ -49,6 +50,10 @@ def part(log: Columns, rows: slice) -> Columns:
 
 def split(log: Columns) -> int:
     return round(FITTED_SHARE * len(log["time"]))
+
+
+def rms(errors: Array) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
 
 
 def scored(
@@ -82,50 +87,73 @@ def cell_log(data: Path, cycle: str) -> tuple[Columns, Array]:
     return seen, 1 + (log["Ah"] - log["Ah"][0]) / 2.995
 
 
+def slow_discharge(data: Path) -> tuple[Columns, Array]:
+    """Down to where the drive cycles end, in so many rows that it weighs as a quarter of one."""
+    log, truth = cell_log(data, "c20_ocv")
+    end = log["time"][np.argmax(truth < 0.09)]
+    times = np.arange(log["time"][0], end, 3.0)
+    resampled = {name: np.interp(times, log["time"], values) for name, values in log.items()}
+    return resampled, np.interp(times, log["time"], truth)
+
+
 def make_panasonic_cell(data: Path, cycles: Sequence[str] = CYCLES) -> Plant:
+    """The slow discharge holds the model to lighter loads than the cycles have."""
     guess = load_plant(GUESSES / "panasonic_cell.toml")
-    constants = [name for name in guess.written.parameters if name != "capacity"]
-    freed, free = with_tables_freed(guess, [*constants, "ocv", "R"])
+    usual_day = {f"parameters.{name}.variation": 0.0 for name in ("wear", "R_factor")}
+    usual_day |= {"measurements.Voltage.correlated_noise": 0, "measurements.Voltage.bias.sd": 1e-6}
+    free = ["fast", "slow", "tau_slow", "depletion", "warming", "ocv", "R"]
+    freed, free = with_tables_freed(overridden(guess, usual_day), free)
     free = [name for name in free if name not in ("ocv_1", "ocv_2")]
-    logs = [cell_log(data, cycle)[0] for cycle in cycles]
+    logs = [cell_log(data, cycle)[0] for cycle in cycles] + [slow_discharge(data)[0]]
     changes = {}
-    for name, value in fitted_from_known_start(freed, logs, free, {"soc": 1}).items():
+    for name, value in fitted_from_known_start(freed, logs, free, {"soc": 1, "lag": 0}).items():
         table, _, point = name.rpartition("_")
-        is_point = table in guess.tables
-        changes[f"tables.{table}.values.{int(point) - 1}" if is_point else f"parameters.{name}"] = (
-            value
-        )
+        if table in guess.tables:
+            changes[f"tables.{table}.values.{int(point) - 1}"] = value
+        else:
+            changes[f"parameters.{name}"] = value
     return overridden(guess, changes)
 
 
-def cell_scores(plant: Plant, data: Path, cycle: str) -> Figures:
+def cell_left_out(data: Path, cycle: str) -> Figures:
+    """The example has seen every cycle, so each is judged by a plant made from the others."""
+    plant = make_panasonic_cell(data, [each for each in CYCLES if each != cycle])
     log, truth = cell_log(data, cycle)
     for label, first in (("its start", 0), ("a third in", len(truth) // 3)):
         later = slice(first, None)
         yield f"{cycle} from {label}", scored(plant, part(log, later), "soc", truth[later])
+    slow, slow_truth = cell_log(data, "c20_ocv")
+    falling = slice(slow_truth.argmin(), 0, -1)
+    looked_up = np.interp(log["Voltage"], slow["Voltage"][falling], slow_truth[falling])
+    yield f"{cycle}, the voltage looked up in the slow discharge", rms(looked_up - truth)
 
 
 def judge_panasonic_cell(data: Path) -> Figures:
-    """The example has seen every cycle, so each is judged by one that is made from the others."""
     for cycle in CYCLES:
-        others = [each for each in CYCLES if each != cycle]
-        yield from cell_scores(make_panasonic_cell(data, others), data, cycle)
+        yield from cell_left_out(data, cycle)
 
 
 def air_heater_log(data: Path) -> Columns:
     return columns(data / "air_heater/airheater_logfile.txt", ["time", "heater", "T"])
 
 
-def make_air_heater(data: Path) -> Plant:
-    guess, log = load_plant(GUESSES / "air_heater.toml"), air_heater_log(data)
-    first_part = part(log, slice(split(log)))
-    values = fitted_from_known_start(guess, [first_part], list(guess.parameters), {})
+def make_air_heater(data: Path, without: Sequence[str] = ()) -> Plant:
+    """The parameters that it is to be `without` are zero."""
+    guess = with_values(load_plant(GUESSES / "air_heater.toml"), dict.fromkeys(without, 0))
+    log, free = air_heater_log(data), [name for name in guess.parameters if name not in without]
+    values = fitted_from_known_start(guess, [part(log, slice(split(log)))], free, {})
     return with_values(guess, values)
 
 
 def judge_air_heater(data: Path) -> Figures:
     plant, log = load_plant(EXAMPLES / "air_heater.toml"), air_heater_log(data)
-    yield "free run", scored(plant, log, "T", log["T"], split(log), hide="T")
+    plants = {
+        "free run": plant,
+        "without the wall": make_air_heater(data, ["to_wall"]),
+        "without the wall or a dead time": make_air_heater(data, ["to_wall", "td"]),
+    }
+    for label, each in plants.items():
+        yield label, scored(each, log, "T", log["T"], split(log), hide="T")
     began = time.process_time()
     make_air_heater(data)
     yield "CPU seconds to fit", time.process_time() - began
@@ -167,7 +195,7 @@ def judge_dfki_pendulum(data: Path) -> Figures:
         yield f"velocity, {label}", scored(plant, log, "speed", log["velocity"])
         yield f"CPU seconds, {label}", time.process_time() - began
     errors = np.diff(log["position"]) / np.diff(log["time"]) - log["velocity"][1:]
-    yield "velocity by differencing", float(np.sqrt(np.mean(errors**2)))
+    yield "velocity by differencing", rms(errors)
 
 
 def refinery_log(data: Path, unit: str) -> tuple[Columns, list[str], list[str]]:
@@ -188,21 +216,31 @@ def make_debutanizer(data: Path) -> Plant:
     )
 
 
+def plain_ridge(log: Columns, inputs: list[str], output: str) -> float:
+    """The RMSE of a baseline: 25 lags of each input, and a penalty of 0.1."""
+    X = np.hstack([sliding_window_view(log[name], BASELINE_LAGS) for name in inputs])
+    y, first = log[output][BASELINE_LAGS - 1 :], split(log) - BASELINE_LAGS + 1
+    X, y = X - X[:first].mean(axis=0), y - y[:first].mean()
+    b = np.linalg.solve(X[:first].T @ X[:first] + 0.1 * np.eye(X.shape[1]), X[:first].T @ y[:first])
+    return rms(X[first:] @ b - y[first:])
+
+
 def from_inputs_alone(data: Path, unit: str) -> Figures:
-    plant, (log, _, outputs) = load_plant(EXAMPLES / f"{unit}.toml"), refinery_log(data, unit)
+    log, inputs, outputs = refinery_log(data, unit)
+    plant = load_plant(EXAMPLES / f"{unit}.toml")
     for name in outputs:
         yield name, scored(plant, log, name, log[name], split(log), hide=outputs)
+        yield f"{name}, plain ridge", plain_ridge(log, inputs, name)
 
 
 def judge_debutanizer(data: Path) -> Figures:
     yield from from_inputs_alone(data, "debutanizer")
-    plant, (log, _, _) = (
-        load_plant(EXAMPLES / "debutanizer.toml"),
-        refinery_log(data, "debutanizer"),
-    )
+    log, _, _ = refinery_log(data, "debutanizer")
+    plant = load_plant(EXAMPLES / "debutanizer.toml")
     late = np.append([np.nan] * ANALYSER_DELAY, log["butane"][:-ANALYSER_DELAY])
     found = scored(plant, log | {"butane": late}, "butane", log["butane"], split(log))
     yield "butane, with the late analyser", found
+    yield "butane, its last result held", rms((late - log["butane"])[split(log) :])
 
 
 RIGS: dict[str, tuple[Callable[[Path], Plant], Callable[[Path], Figures]]] = {
