@@ -109,7 +109,7 @@ def calibrate(
     runs = [Run(each.samples, each.hidden, *each.undelayed()) for each in experiments]
     require_readings(plant, runs)
 
-    thinning = Thinning.of(plant, [run.samples for run in runs], block)
+    thinning = Thinning.of(plant, [run.logged for run in runs], block)
     groups = folds_of(runs, folds)
     with workers(Trials(experiments, runs, aim, thinning).serve, len(groups) + 1) as share:
         search = _Search(share, [*groups, ()], aim, progress)
