@@ -34,7 +34,8 @@ def test_estimates_and_history_are_typed(two_rigs):
         first, second, third = islice(rig.stream(), 3)
         assert (second.seq, third.seq) == (first.seq + 1, first.seq + 2)
         assert (first.values["h3"].unit, first.sensors["h1"].status) == ("cm", "fused")
-        assert repr(first).startswith(f"<quadruple_tank seq {first.seq}, good: h1 = 12.")
+        level = f"{first.values['h1'].value:.5g}"  # it moves while the service starts
+        assert repr(first).startswith(f"<quadruple_tank seq {first.seq}, good: h1 = {level} +/- ")
         local_time = datetime.fromtimestamp(second.time.timestamp())
         between = rig.history(since=local_time, until=third.time.timestamp())
         assert [(e.seq, e.values) for e in between] == [(e.seq, e.values) for e in (second, third)]
