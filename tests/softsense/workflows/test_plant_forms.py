@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from softsense import fit, replay, simulate, tune
+from softsense import calibrate, fit, replay, simulate, tune
 from tests.plants import plant
 
 TURNTABLE = """
@@ -109,3 +109,13 @@ def test_tune_finds_its_noise(log):
     wrong = {"measurements.angle.noise": 0.1, "measurements.tacho.noise": 0.05}
     sensors = tune(plant(TURNTABLE, wrong), log).plant.measurements
     assert (sensors["angle"].noise, sensors["tacho"].noise) == pytest.approx((0.02, 0.01), rel=0.15)
+
+
+def test_calibrate_finds_its_parameters_and_its_noise(log):
+    guess = plant(TURNTABLE, GUESS)
+    found = calibrate(guess, log, list(TRUE), reference="speed_true", folds=2)
+    values = {name: found.plant.parameters[name].value for name in TRUE}
+    assert values == pytest.approx(TRUE, rel=0.05)
+    assert found.plant.measurements["angle"].noise == pytest.approx(0.02, rel=0.3)
+    (left_out,) = found.after.values()
+    assert left_out.rmse < 0.02
