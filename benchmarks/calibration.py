@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from softsense import Plant, fit, identify, load_plant, replay, simulate, tune
+from estimators.calibration.left_out import mean_score
+from estimators.calibration.scores import Score
+from softsense import Plant, calibrate, fit, identify, load_plant, replay, simulate, tune
 
 CONSTANT = {"simulation.events": [], "parameters.beta": 0.9, "parameters.beta.estimate": False}
 MATCHED = {"simulation.events": [], "simulation.drift": True}
@@ -74,6 +76,49 @@ def _mean_square_errors(plant: Plant, log: dict[str, Any]) -> list[float]:
     return [float(np.mean(error[_SETTLING_ROWS:] ** 2)) for error in errors]
 
 
+def varying_mixer(seed: int, fresh_runs: int) -> tuple[Score, Score]:
+    """T1 on fresh runs of one rig, by the shipped file and by that file calibrated on ten runs.
+
+    Each rig has its own flow, wall and loss from tank 1, which the file lacks. Its flow, water
+    temperature and heater differ from run to run.
+    """
+    shipped = load_plant("heater_mixer")
+    flow, wall, loss = np.exp(np.random.default_rng(seed).normal(0, [0.1, 0.2, 0.3])).tolist()
+    motion = shipped.states["T1"].motion.text
+    rig = load_plant(
+        "heater_mixer",
+        {
+            "states.T1.rate": f"{motion} - {loss / 1500}*(T1 - T_air)",
+            "parameters.F1": {"value": 1.5e-5 * flow, "variation": 4e-7, "correlation_time": 5000},
+            "parameters.U": 139.5 * wall,
+            "parameters.T_in.variation": 0.5,
+            "parameters.beta": {"value": 0.9, "variation": 0.03},
+            "parameters.beta.estimate": False,
+            "parameters.beta.drift": 0,
+            "simulation.events": [],
+        },
+    )
+    columns = ("time", "I1", "I2", "h2", "T2", "T1_true")
+    days = (simulate(rig, 800, 1000 * seed + day) for day in range(10 + fresh_runs))
+    logs = [{name: log[name] for name in columns} for log in days]
+    free = ["F1", "k", "U", "T_in"]
+    calibrated = calibrate(shipped, logs[:10], free, reference=["T1"], folds=3).plant
+    before, after = (
+        mean_score([replay(plant, log).scores["T1_true"] for log in logs[10:]])
+        for plant in (shipped, calibrated)
+    )
+    return before, after
+
+
+def varying_mixers(rigs: int) -> None:
+    found = []
+    for seed in range(rigs):
+        found.append(varying_mixer(seed, fresh_runs=10))
+        print(f"rig {seed}: covers {found[-1][1].coverage:.0%}", flush=True)
+    for label, scores in zip(("shipped", "calibrated"), zip(*found, strict=True), strict=True):
+        print(f"{rigs} varying mixers, {label}:", mean_score(scores))
+
+
 def static_sensors() -> dict[str, float]:
     """RMSE of the CSTR's concentration on a fresh run, after 300 titrations."""
     plant = load_plant("cstr")
@@ -91,6 +136,7 @@ def static_sensors() -> dict[str, float]:
 
 
 if __name__ == "__main__":
+    varying_mixers(50)
     print("static sensors:", static_sensors())
     for label, scenario in (("constant beta", CONSTANT), ("beta steps", {})):
         print(f"100 fits, {label}:", fitted_intervals(scenario, 100), flush=True)

@@ -98,7 +98,7 @@ def mean_scores(traces: Traces) -> dict[str, Score]:
         for name, trace in of_stretch.items():
             if found := trace.score:
                 scores.setdefault(name, []).append(found)
-    return {name: _mean(each) for name, each in scores.items()}
+    return {name: mean_score(each) for name, each in scores.items()}
 
 
 def overall(traces: Traces) -> float:
@@ -120,7 +120,7 @@ def best_widening(traces: Traces) -> float:
     return float(min(_FACTORS, key=with_factor))
 
 
-def _mean(scores: Sequence[Score]) -> Score:
+def mean_score(scores: Sequence[Score]) -> Score:
     fields = ("rmse", "bias", "coverage", "band", "interval_score")
     means = {name: float(np.mean([getattr(each, name) for each in scores])) for name in fields}
     return Score(rows=sum(each.rows for each in scores), **means)

@@ -18,7 +18,6 @@ from plant_configs.schema.tables import Measurement, Plant, initial_sd
 
 MOST_VARYING = 8  # of the free parameters; each is one more state of the finished filter
 _STARTS = 2  # of a fit: the guess, and a filter's optimum
-_BESIDE_A_REFERENCE = 2.2  # times its errors is the sd of an ordinary sensor: it counts a fifth
 _EXACT_REFERENCE = 0.01  # of its initial sd: the noise given to a reference that shows none
 # What a new setting starts from. Tuning finds its size, but not its correlation time.
 _VARIATION_TIME_IN_RUNS = 3.0
@@ -55,9 +54,8 @@ def refinements(plant: Plant, aim: Aim) -> list[Step]:
     """Those that apply, in their order."""
     parameters, sensors = plant.written.parameters.values(), plant.written.measurements.values()
     already_varies = any(parameter.variation for parameter in parameters)
-    steps = [Step("tune the noise", tuned)]
-    if aim.free:  # noise that was tuned to hide the guess's errors would mislead the fit
-        steps.append(Step("fit, and tune", fitted, from_the_guess=True))
+    steps = [Step("fit, and tune", fitted)] if aim.free else []
+    steps.append(Step("only tune the noise", tuned, from_the_guess=True))  # a fit can do harm
     if aim.references and _may_vary(plant, aim) and not already_varies:
         steps.append(Step("let the parameters vary", with_variation))
         steps.append(Step("fit again, and tune", fitted))
@@ -74,11 +72,11 @@ def fitted(plant: Plant, runs: Sequence[Run], aim: Aim) -> Plant:
     """The references take part in the fit. With none, what the logs leave open is not moved."""
     seeing, samples = _seeing_references(plant, runs)
     free = list(aim.free)
-    found = _weighted_fit(seeing, samples, free, aim)
+    found = _weighted_fit(seeing, samples, free)
     determined = [name for name in free if found.parameters[name].determined]
     if not aim.references and determined != free:
         free = determined
-        found = _weighted_fit(seeing, samples, free, aim)
+        found = _weighted_fit(seeing, samples, free)
     content = found.plant.written.model_dump(exclude_unset=True)
     changes = {f"parameters.{name}": content["parameters"][name] for name in free}
     if found.plant.covariance.parameters:
@@ -125,16 +123,14 @@ def widened(plant: Plant, factor: float, aim: Aim) -> Plant:
     return overridden(plant, {key: float(f"{factor * sd:.3g}") for key, sd in noise.items()})
 
 
-def _weighted_fit(plant: Plant, samples: list[Array], free: list[str], aim: Aim) -> ParameterFit:
+def _weighted_fit(plant: Plant, samples: list[Array], free: list[str]) -> ParameterFit:
     """A free run errs by far more than a sensor's noise, so a first fit finds by how much."""
     first = fit_parameters(plant, samples, free, None, _STARTS, False, silently)
     if first.method == "filter" or len(first.lack_of_fit.sensors) < 2:
         return first
     changes = {f"parameters.{name}.value": each.value for name, each in first.parameters.items()}
     for name, ratio in first.lack_of_fit.sensors.items():
-        is_minor = aim.references and name not in aim.references
-        sd = max(ratio, 1) * plant.measurements[name].noise
-        changes[f"measurements.{name}.noise"] = sd * (_BESIDE_A_REFERENCE if is_minor else 1)
+        changes[f"measurements.{name}.noise"] = max(ratio, 1) * plant.measurements[name].noise
     return fit_parameters(overridden(plant, changes), samples, free, None, 1, False, silently)
 
 

@@ -1,6 +1,7 @@
 """`--set dotted.key=value`: changing a plant file's content before it is checked."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 from plant_configs.schema.errors import InputError, KeyProblem, quoted, unknown
@@ -67,7 +68,7 @@ def apply_override(data: dict[str, Any], key: str, value: Any) -> None:
             parent = ".".join(parts[: depth - 1])
             raise KeyProblem(key, f"cannot be set: {parent} has no {part!r}")
         if depth == len(parts):
-            node[slot] = value
+            node[slot] = deepcopy(value)  # a later key may go into it, and it is the caller's
         node = node[slot]
 
 

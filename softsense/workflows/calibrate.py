@@ -38,6 +38,7 @@ from softsense.workflows.trials import Outcome, Task, Trials
 from softsense.workflows.workers import Share, workers
 
 MAX_FOLDS = 100
+_FIRST_FOLDS = 4  # of many, on which a refinement must gain before the others are tried
 _WORTH_KEEPING = 0.99  # of the score before; a smaller gain is not worth a more complicated file
 
 
@@ -45,7 +46,10 @@ _WORTH_KEEPING = 0.99  # of the score before; a smaller gain is not worth a more
 class Refinement:
     name: str
     score: float | None
-    """The left-out interval score with it; of several references, their geometric mean."""
+    """The left-out interval score with it; of several references, their geometric mean.
+
+    None if it failed, or was dropped before all folds were tried.
+    """
     kept: bool
 
 
@@ -154,7 +158,8 @@ class _Search:
         for step in steps:
             starts = [given] * len(self._folds) if step.from_the_guess else self.plants
             pairs = zip(starts, self._folds, strict=True)
-            self._try(step.name, [Task(plant, fold, step.refine) for plant, fold in pairs])
+            tasks = [Task(plant, fold, step.refine) for plant, fold in pairs]
+            self._try(step.name, tasks, may_drop_early=step is not steps[0])
         if self._aim.references:
             self._try_widening()
 
@@ -174,20 +179,39 @@ class _Search:
             ]
             self._try(f"widen the bands {factors[-1]:.2f} times", tasks)
 
-    def _try(self, name: str, tasks: list[Task]) -> None:
-        done = len(self.refinements)
-        outcomes: list[Outcome] = self._share(
-            tasks, lambda share: self._progress((done + share) / self._stages)
-        )
-        if problem := next((each.problem for each in outcomes if each.problem), ""):
+    def _try(self, name: str, tasks: list[Task], may_drop_early: bool = False) -> None:
+        has_many_folds = len(tasks) > _FIRST_FOLDS + 2
+        first = _FIRST_FOLDS if may_drop_early and has_many_folds else len(tasks)
+        outcomes = self._outcomes(tasks, slice(0, first))
+        if first < len(tasks) and self._gains(outcomes):
+            outcomes += self._outcomes(tasks, slice(first, len(tasks)))
+        problem = next((each.problem for each in outcomes if each.problem), "")
+        if problem:
             self.problems.append(f"Could not {name}: {problem}.")
+        if problem or len(outcomes) < len(tasks):
             self.refinements.append(Refinement(name, None, kept=False))
             return
-        traces = {key: each for outcome in outcomes for key, each in outcome.traces.items()}
-        kept = not self.plants or overall(traces) < _WORTH_KEEPING * overall(self.traces)
+        kept = not self.plants or self._gains(outcomes)
         if kept:
-            self.plants, self.traces = [outcome.plant for outcome in outcomes], traces
-        self.refinements.append(Refinement(name, overall(traces), kept))
+            self.plants, self.traces = [each.plant for each in outcomes], _traces(outcomes)
+        self.refinements.append(Refinement(name, overall(_traces(outcomes)), kept))
+
+    def _outcomes(self, tasks: list[Task], part: slice) -> list[Outcome]:
+        def report(share: float) -> None:
+            done = (part.start + share * (part.stop - part.start)) / len(tasks)
+            self._progress((len(self.refinements) + done) / self._stages)
+
+        return self._share(tasks[part], report)
+
+    def _gains(self, outcomes: list[Outcome]) -> bool:
+        """Over the best plants so far, on the same left-out stretches."""
+        traces = _traces(outcomes)
+        so_far = {stretch: self.traces[stretch] for stretch in traces}
+        return overall(traces) < _WORTH_KEEPING * overall(so_far)
+
+
+def _traces(outcomes: list[Outcome]) -> Traces:
+    return {stretch: each for outcome in outcomes for stretch, each in outcome.traces.items()}
 
 
 def _listed(names: Collection[str]) -> list[str]:

@@ -131,3 +131,13 @@ def test_the_fingerprint_follows_the_filter_and_not_the_wiring():
     ]
     assert load_plant("heater_mixer", cosmetic).fingerprint() == plain
     assert load_plant("heater_mixer", ["states.T1.noise=0.02"]).fingerprint() != plain
+
+
+def test_overrides_leave_the_callers_tables_as_they_were():
+    table = {"value": 2.0}
+    assert (
+        load_plant("tclab", {"parameters.tau": table, "parameters.tau.min": 1})
+        .parameters["tau"]
+        .min
+    )
+    assert table == {"value": 2.0}
