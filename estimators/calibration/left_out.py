@@ -101,23 +101,27 @@ def mean_scores(traces: Traces) -> dict[str, Score]:
     return {name: mean_score(each) for name, each in scores.items()}
 
 
-def overall(traces: Traces) -> float:
-    """The geometric mean of the references' interval scores, so that their units do not matter."""
-    scores = [each.interval_score for each in mean_scores(traces).values()]
+def overall(traces: Traces, figure: str = "interval_score") -> float:
+    """The geometric mean over the references, so that their units do not matter."""
+    scores: list[float] = [getattr(each, figure) for each in mean_scores(traces).values()]
     return math.prod(each ** (1 / len(scores)) for each in scores) if scores else math.inf
 
 
 def best_widening(traces: Traces) -> float:
     """The factor on every sd that would have scored best."""
+    return float(min(_FACTORS, key=lambda factor: overall(_widened(traces, factor))))
 
-    def with_factor(factor: float) -> float:
-        wider = {
-            stretch: {name: replace(trace, sd=factor * trace.sd) for name, trace in each.items()}
-            for stretch, each in traces.items()
-        }
-        return overall(wider)
 
-    return float(min(_FACTORS, key=with_factor))
+def at_best_width(traces: Traces) -> float:
+    """A good estimate with too narrow a band can be mended, so it must not lose to a vague one."""
+    return overall(_widened(traces, best_widening(traces)))
+
+
+def _widened(traces: Traces, factor: float) -> Traces:
+    return {
+        stretch: {name: replace(trace, sd=factor * trace.sd) for name, trace in each.items()}
+        for stretch, each in traces.items()
+    }
 
 
 def mean_score(scores: Sequence[Score]) -> Score:

@@ -20,6 +20,7 @@ MOST_VARYING = 8  # of the free parameters; each is one more state of the finish
 _STARTS = 2  # of a fit: the guess, and a filter's optimum
 _EXACT_REFERENCE = 0.01  # of its initial sd: the noise given to a reference that shows none
 # What a new setting starts from. Tuning finds its size, but not its correlation time.
+_UNFITTED_VARIATION = 0.1  # of a parameter's sd
 _VARIATION_TIME_IN_RUNS = 3.0
 _SENSOR_TIME_IN_RUNS = 0.05
 _SENSOR_TIME_IN_PERIODS = 4  # at the least
@@ -93,7 +94,7 @@ def with_variation(plant: Plant, runs: Sequence[Run], aim: Aim) -> Plant:
         alone = np.array([*covariance.sd.values()]) / np.sqrt(np.diag(correlation_inverse))
         sd = dict(zip(covariance.names, (alone * np.sqrt(len(runs))).tolist(), strict=True))
     else:
-        sd = {name: _EXACT_REFERENCE * initial_sd(plant.parameters[name]) for name in names}
+        sd = {name: _UNFITTED_VARIATION * initial_sd(plant.parameters[name]) for name in names}
     felt_most = sorted(
         sd.keys() & names, key=lambda n: (-abs(plant.parameters[n].value) / sd[n], n)
     )
@@ -117,9 +118,13 @@ def with_correlated_noise(plant: Plant, runs: Sequence[Run], aim: Aim) -> Plant:
 
 
 def widened(plant: Plant, factor: float, aim: Aim) -> Plant:
-    """With all noise so many times as large, the estimates stay and their bands grow alike."""
+    """With every sd so many times as large, the estimates stay and their bands grow alike."""
     held, _ = held_settings(plant, aim.references, aim.hold, aim.release)
     noise = {key: sd for key, sd in noise_keys(plant).items() if sd and key not in held}
+    for name, entry in plant.written.estimated.items():
+        table = "states" if name in plant.written.states else "parameters"
+        if name not in aim.hold:
+            noise[f"{table}.{name}.sd"] = initial_sd(entry)
     return overridden(plant, {key: float(f"{factor * sd:.3g}") for key, sd in noise.items()})
 
 

@@ -38,7 +38,8 @@ def plant_text(plant: Plant, like: str = "", *, drivers: Drivers) -> str:
 
 
 def _content(plant: Plant) -> dict[str, Any]:
-    return plant.model_dump(exclude_unset=True)
+    content = plant.model_dump(exclude_unset=True)
+    return {key: value for key, value in content.items() if (key, value) != ("estimator", {})}
 
 
 def _content_of_text(text: str, drivers: Drivers) -> dict[str, Any]:

@@ -100,7 +100,7 @@ def _calibration_tables(found: Calibration) -> list[Table]:
         if name in found.free or entry.variation
     ]
     tables = [
-        (("refinement", "left-out score", ""), steps),
+        (("refinement", "left-out score at the best width", ""), steps),
         _before_and_after("left out", runs + means),
     ]
     return (

@@ -11,6 +11,7 @@ from estimators.calibration.left_out import (
     Stretch,
     Trace,
     Traces,
+    at_best_width,
     best_widening,
     folds_of,
     mean_scores,
@@ -38,7 +39,8 @@ from softsense.workflows.trials import Outcome, Task, Trials
 from softsense.workflows.workers import Share, workers
 
 MAX_FOLDS = 100
-_FIRST_FOLDS = 4  # of many, on which a refinement must gain before the others are tried
+_FOLDS_AT_A_TIME = 4  # of many; a refinement that has not gained so far is tried on no more
+_TOLERATED_RMSE = 1.25  # times that before; a better band does not make up for more
 _WORTH_KEEPING = 0.99  # of the score before; a smaller gain is not worth a more complicated file
 
 
@@ -46,9 +48,10 @@ _WORTH_KEEPING = 0.99  # of the score before; a smaller gain is not worth a more
 class Refinement:
     name: str
     score: float | None
-    """The left-out interval score with it; of several references, their geometric mean.
+    """The left-out interval score, with the bands widened as far as that helps.
 
-    None if it failed, or was dropped before all folds were tried.
+    Of several references it is their geometric mean. It is None if the refinement failed, or was
+    dropped before all folds were tried.
     """
     kept: bool
 
@@ -128,9 +131,9 @@ def calibrate(
         notes.append(
             f"fitted and tuned on means over {thinning.seconds:.3g} s; judged on every row"
         )
-    changed = any(each.kept for each in search.refinements[1:])
+    changed = search.traces is not search.before
     verdict = calibration_verdict(finished, reference, before, after, changed, len(runs))
-    verdict += why_held + search.problems
+    verdict += why_held + search.remarks
     return Calibration(
         finished, free, method, search.refinements, before, after, left_out, verdict, notes
     )
@@ -144,7 +147,7 @@ class _Search:
         self.plants: list[Plant] = []
         self.traces: Traces = {}
         self.refinements: list[Refinement] = []
-        self.problems: list[str] = []
+        self.remarks: list[str] = []
 
     def run(self, given: Plant) -> None:
         steps = refinements(given, self._aim)
@@ -172,33 +175,40 @@ class _Search:
             best_widening({key: each for key, each in self.traces.items() if key not in fold})
             for fold in self._folds
         ]
-        if factors[-1] > 1:
-            tasks = [
-                Task(widened(plant, factor, self._aim), fold, None)
-                for plant, factor, fold in zip(self.plants, factors, self._folds, strict=True)
-            ]
-            self._try(f"widen the bands {factors[-1]:.2f} times", tasks)
+        if factors[-1] == 1:
+            return
+        tasks = [
+            Task(widened(plant, factor, self._aim), fold, None)
+            for plant, factor, fold in zip(self.plants, factors, self._folds, strict=True)
+        ]
+        outcomes = self._outcomes(tasks, slice(0, len(tasks)))
+        if overall(_traces(outcomes)) < overall(self.traces):
+            self.plants, self.traces = [each.plant for each in outcomes], _traces(outcomes)
+            self.remarks.append(
+                f"All noise was made {factors[-1]:.2f} times as large as tuning had found, for "
+                "the bands to hold on what was left out."
+            )
 
     def _try(self, name: str, tasks: list[Task], may_drop_early: bool = False) -> None:
-        has_many_folds = len(tasks) > _FIRST_FOLDS + 2
-        first = _FIRST_FOLDS if may_drop_early and has_many_folds else len(tasks)
-        outcomes = self._outcomes(tasks, slice(0, first))
-        if first < len(tasks) and self._gains(outcomes):
-            outcomes += self._outcomes(tasks, slice(first, len(tasks)))
+        has_many_folds = len(tasks) > _FOLDS_AT_A_TIME + 2
+        batch = _FOLDS_AT_A_TIME if may_drop_early and has_many_folds else len(tasks)
+        outcomes: list[Outcome] = []
+        while len(outcomes) < len(tasks) and (not outcomes or self._gains(outcomes)):
+            outcomes += self._outcomes(tasks, slice(len(outcomes), len(outcomes) + batch))
         problem = next((each.problem for each in outcomes if each.problem), "")
         if problem:
-            self.problems.append(f"Could not {name}: {problem}.")
+            self.remarks.append(f"Could not {name}: {problem}.")
         if problem or len(outcomes) < len(tasks):
             self.refinements.append(Refinement(name, None, kept=False))
             return
         kept = not self.plants or self._gains(outcomes)
         if kept:
             self.plants, self.traces = [each.plant for each in outcomes], _traces(outcomes)
-        self.refinements.append(Refinement(name, overall(_traces(outcomes)), kept))
+        self.refinements.append(Refinement(name, self._score(_traces(outcomes)), kept))
 
     def _outcomes(self, tasks: list[Task], part: slice) -> list[Outcome]:
         def report(share: float) -> None:
-            done = (part.start + share * (part.stop - part.start)) / len(tasks)
+            done = (part.start + share * len(tasks[part])) / len(tasks)
             self._progress((len(self.refinements) + done) / self._stages)
 
         return self._share(tasks[part], report)
@@ -207,7 +217,12 @@ class _Search:
         """Over the best plants so far, on the same left-out stretches."""
         traces = _traces(outcomes)
         so_far = {stretch: self.traces[stretch] for stretch in traces}
-        return overall(traces) < _WORTH_KEEPING * overall(so_far)
+        is_accurate = overall(traces, "rmse") <= _TOLERATED_RMSE * overall(so_far, "rmse")
+        return is_accurate and self._score(traces) < _WORTH_KEEPING * self._score(so_far)
+
+    def _score(self, traces: Traces) -> float:
+        """With no reference the bands will not be widened."""
+        return at_best_width(traces) if self._aim.references else overall(traces)
 
 
 def _traces(outcomes: list[Outcome]) -> Traces:
