@@ -43,6 +43,7 @@ def test_charts_fill_a_fault_comes_and_goes_and_the_page_outlives_a_restart(lab,
     assert browser.text("h1") == title
     assert browser.execute_script("return window.hacked ?? document.images.length") == 0
     assert "the simulator's truth" in browser.text(".key")
+    assert browser.text("[data-name=beta] .basis") == "band rests on the model alone"
     wait_for(lambda: "failed" in browser.text("#sensors") and browser.text("#quality") != "good")
     wait_for(lambda: browser.text("#sensors").count("fused") == 2)
     assert browser.get_log("browser") == []

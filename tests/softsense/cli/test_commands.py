@@ -97,6 +97,6 @@ def test_the_shipped_tclab_finds_a_hidden_sensor_on_a_real_board(lab, rig_data):
 
 
 def test_tank_3_of_a_real_rig_is_found_from_the_lower_levels(rig_data):
-    plant = softsense.load_plant(ROOT / "examples/usp_quadruple_tank.toml")
+    plant = softsense.load_plant(ROOT / "tests/compatibility/usp_quadruple_tank_format_1.toml")
     log = rig_data / "quadruple_tank/usp_0716_14h16_steps.csv"
     assert softsense.replay(plant, log, hide=["h3", "h4"]).scores["h3"].rmse < 0.7

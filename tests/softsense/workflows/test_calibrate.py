@@ -1,4 +1,5 @@
 import json
+from urllib.request import urlopen
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from estimators.calibration.tune import Run
 from plant_configs.schema.loader import overridden
 from softsense import InputError, calibrate, load_plant, replay, report, save_plant, simulate
 from tests.plants import plant
+from tests.processes import ROOT
 
 # No sensor shows z, whose gain differs from day to day.
 RIG = {
@@ -58,6 +60,18 @@ def test_the_file_says_which_bands_were_judged_until_it_is_changed(calibration, 
     assert overridden(saved, {"title": "Bench 2"}).bands["z"].status == "validated"
     assert "has changed" in overridden(saved, {"states.z.noise": 0}).bands["z"].note
     assert "12 runs, left out in 3 groups" in lab.command("check", "rig.toml").stdout
+
+
+def test_the_service_says_what_each_band_rests_on(lab):
+    pushed = {
+        "devices.daq": {"driver": "push", "channels": {"Q1": {}, "Q2": {}, "T1": {}, "T2": {}}}
+    }
+    example = load_plant(ROOT / "examples/byu_tclab.toml", pushed)
+    save_plant(example, lab.folder / "rig.toml")
+    with urlopen(f"{lab.serve('rig.toml').url}/api/v1/rigs") as reply:
+        (rig,) = json.load(reply)["rigs"]
+    assert [rig["values"][name]["band"] for name in ("T2", "T1")] == ["validated", "model"]
+    assert "2 runs, left out in turn" in rig["values"]["T2"]["band_note"]
 
 
 @pytest.mark.slow
