@@ -82,6 +82,19 @@ def bind(plant: Plant, source: LogSource, hide: Collection[str], options: LogOpt
     return bind_columns(plant, as_log(source, options), hide, options).experiment(slice(None))
 
 
+def bind_for_replay(
+    plant: Plant, source: LogSource, hide: Collection[str], options: LogOptions
+) -> Experiment:
+    """The filter gets a program's own numbers as they are, and judges their fault codes as it would
+    live. What it is scored against has none.
+    """
+    experiment = bind(plant, source, hide, options)
+    if not isinstance(source, Mapping):
+        return experiment
+    as_given = bind(plant, source, hide, replace(options, keep_fault_codes=True))
+    return replace(as_given, hidden=experiment.hidden, truth=experiment.truth)
+
+
 def check_request(plant: Plant, hide: Collection[str], options: LogOptions) -> None:
     """Before the log is read, which may take long."""
     hideable = [*plant.measurements, *plant.published]

@@ -22,7 +22,7 @@ from estimators.runtime.tables import EstimateTable
 from plant_configs.schema.tables import Plant
 from service.journal.format import is_journal
 from service.journal.replay import replay_as_run
-from softsense.workflows.experiments import Experiment, LogSource, bind, started_known
+from softsense.workflows.experiments import Experiment, LogSource, bind_for_replay, started_known
 from softsense.workflows.files import StrPath, write_csv
 from softsense.workflows.logs import opened_journal
 from softsense.workflows.rewinding import RewindingRun
@@ -136,7 +136,7 @@ def replay(
                 estimators = {run: Estimator(as_run[run], compile="never") for run in runs}
                 times, rows = replay_as_run(journal, estimators, progress)
                 return Replay(plant, Layout.of(plant), rows, times, str(path))
-    experiment = started_known(plant, bind(plant, log, hide, options), hide_after)
+    experiment = started_known(plant, bind_for_replay(plant, log, hide, options), hide_after)
     if from_journal:
         note = "the journal is replayed from the initial values, not as it ran"
         experiment.log.notes.append(note)

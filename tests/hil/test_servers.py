@@ -3,6 +3,7 @@
 import signal
 import threading
 from contextlib import closing
+from statistics import fmean
 
 import pytest
 
@@ -92,13 +93,14 @@ def test_beta_is_found_with_the_server_restarted_half_way(lab, mixer):
     def good_estimates(after):
         return [e for e in service.history(after=after) if e["quality"] == "good"]
 
-    wait_for(lambda: len(good_estimates(0)) >= 200)
+    wait_for(lambda: len(good_estimates(0)) >= 400)
     mixer.server.kill()
     outage = service.until(lambda estimate: estimate["quality"] == "coasting")
     assert outage["held"] == ["I1", "I2"]
     mixer.server.start()
-    wait_for(lambda: len(good_estimates(outage["seq"])) >= 200)
-    beta = good_estimates(outage["seq"])[-1]["values"]["beta"]["value"]
+    wait_for(lambda: len(good_estimates(outage["seq"])) >= 400)
+    # Which estimate comes last is up to the scheduler, and one in a hundred is 3 sd off.
+    beta = fmean(e["values"]["beta"]["value"] for e in good_estimates(outage["seq"])[-200:])
     print(f"beta = {beta:.4f}")
     assert beta == pytest.approx(0.9, abs=0.02)
     assert service.stop() == 0

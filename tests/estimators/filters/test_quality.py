@@ -326,3 +326,9 @@ def test_on_a_healthy_rig_no_sensor_fails_and_no_input_is_held(rig_data, example
     result = replay(load_plant(ROOT / f"examples/{example}.toml"), rig_data / log)
     assert not (result.part("status") == STATUSES.index("failed")).any()
     assert not result.part("held").any()
+
+
+def test_a_code_in_a_hidden_column_is_not_scored():
+    log = {"time": np.arange(100), "u": np.zeros(100), "T": noisy(relaxing(31, 100))}
+    log["T"][50] = -9999
+    assert replay(plant(BATH), log, hide=["T"]).scores["T"].rmse < 0.2
