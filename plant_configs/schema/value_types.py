@@ -40,6 +40,10 @@ class Table(BaseModel):
         kept = {name: getattr(self, name) for name in self.model_fields_set}
         return self.model_construct(**kept | fields)
 
+    def __getstate__(self) -> dict[Any, Any]:
+        """Another thread may add a cached property while this is being sent to a process."""
+        return super().__getstate__() | {"__dict__": self.__dict__.copy()}
+
 
 def check_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):

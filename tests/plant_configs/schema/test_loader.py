@@ -1,3 +1,5 @@
+import io
+import pickle
 import re
 
 import pytest
@@ -141,3 +143,15 @@ def test_overrides_leave_the_callers_tables_as_they_were():
         .min
     )
     assert table == {"value": 2.0}
+
+
+def test_a_plant_can_be_sent_while_another_thread_first_asks_for_its_bands():
+    plant = load_plant("tclab")
+
+    class Interrupted(pickle.Pickler):
+        def persistent_id(self, part):
+            if part is plant.states:
+                assert plant.bands
+
+    Interrupted(sent := io.BytesIO()).dump(plant)
+    assert pickle.loads(sent.getvalue()).fingerprint() == plant.fingerprint()
