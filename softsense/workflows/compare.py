@@ -57,7 +57,7 @@ def compare(
     variants, notes = _variants(plant, kinds)
     if duration is None:
         duration = _DEFAULT_PERIODS * plant.period
-    trials = _Trials(plant, variants, duration, error)
+    trials = _Trials(plant, variants, duration, error, runs)
     tasks = [(case, seed + run) for run in range(runs) for case in CASES]
     scores = dict(zip(tasks, in_parallel(trials.serve, tasks, progress), strict=True))
     rows = [
@@ -93,6 +93,7 @@ class _Trials:
     variants: dict[str, Plant]
     duration: float
     error: float
+    runs: int
 
     def serve(self, tasks: Iterator[tuple[str, int]]) -> Iterator[dict[str, RunScore]]:
         """For each case and seed, the scores by kind."""
@@ -100,6 +101,8 @@ class _Trials:
             kind: Estimator(variant, compile="if it pays")
             for kind, variant in self.variants.items()
         }
+        for estimator in estimators.values():  # now, or the first runs' times would include it
+            estimator.prepare_for(int(self.runs * self.duration / self.plant.period))
         temperatures = [
             name
             for name, parameter in self.plant.parameters.items()
