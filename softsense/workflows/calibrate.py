@@ -170,24 +170,24 @@ class _Search:
         """Noise that is tuned on a fit's own runs is too small for any other.
 
         Each fold's factor comes from the other folds, so it too is judged on what it has not seen.
+        Those scores do not decide on it: they are worst just when one bad day shows it is needed.
         """
+        if at_best_width(self.traces) >= _WORTH_KEEPING * overall(self.traces):
+            return
         factors = [
             best_widening({key: each for key, each in self.traces.items() if key not in fold})
             for fold in self._folds
         ]
-        if factors[-1] == 1:
-            return
         tasks = [
             Task(widened(plant, factor, self._aim), fold, None)
             for plant, factor, fold in zip(self.plants, factors, self._folds, strict=True)
         ]
         outcomes = self._outcomes(tasks, slice(0, len(tasks)))
-        if overall(_traces(outcomes)) < overall(self.traces):
-            self.plants, self.traces = [each.plant for each in outcomes], _traces(outcomes)
-            self.remarks.append(
-                f"All noise was made {factors[-1]:.2f} times as large as tuning had found, for "
-                "the bands to hold on what was left out."
-            )
+        self.plants, self.traces = [each.plant for each in outcomes], _traces(outcomes)
+        self.remarks.append(
+            f"All noise was made {factors[-1]:.2f} times as large as tuning had found, for the "
+            "bands to hold on what was left out."
+        )
 
     def _try(self, name: str, tasks: list[Task], may_drop_early: bool = False) -> None:
         has_many_folds = len(tasks) > _FOLDS_AT_A_TIME + 2
