@@ -22,7 +22,7 @@ if sys.platform != "win32":
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
-    parser.addoption("--long", action="store_true", help="run the endurance tests at full length")
+    parser.addoption("--long", action="store_true", help="run all tests, and at full length")
     parser.addoption("--installs", action="store_true", help="also install into a new venv")
 
 
@@ -34,10 +34,12 @@ def pytest_ignore_collect(collection_path, config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--slow") or config.getoption("--long"):
+    if config.getoption("--long"):
         return
-    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
-    items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    marks = {"long"} if config.getoption("--slow") else {"long", "slow"}
+    left_out = {item for item in items if any(map(item.get_closest_marker, marks))}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.hookimpl(wrapper=True)

@@ -9,12 +9,14 @@ from softsense import InputError, fit, load_plant, simulate, tune
 from tests.plants import plant
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(
     ("scenario", "runs", "fewest"),
-    [(calibration.CONSTANT, 100, 90), ({}, 30, 25)],
-    ids=["constant beta", "beta steps"],
+    [
+        pytest.param(calibration.CONSTANT, 100, 90, id="constant beta"),
+        pytest.param({}, 30, 25, id="beta steps"),
+    ],
 )
 def test_the_intervals_cover_the_truth_and_are_no_wider_than_that_takes(scenario, runs, fewest):
     found = calibration.fitted_intervals(scenario, runs).values()

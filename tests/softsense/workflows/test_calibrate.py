@@ -106,7 +106,7 @@ def test_one_log_is_left_out_in_blocks_by_the_command(lab):
     assert fitted == pytest.approx(true, rel=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_band_holds_on_a_mixer_that_varies_and_has_a_term_that_the_model_lacks():
     before, after = varying_mixer(seed=0, fresh_runs=50)
     assert before.coverage < 0.7  # so leaving the file alone would fail
