@@ -136,7 +136,7 @@ def static_sensors() -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    varying_mixers(50)
+    varying_mixers(16)
     print("static sensors:", static_sensors())
     for label, scenario in (("constant beta", CONSTANT), ("beta steps", {})):
         print(f"100 fits, {label}:", fitted_intervals(scenario, 100), flush=True)
