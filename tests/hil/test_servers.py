@@ -47,15 +47,16 @@ class OverOpcUa:
 
     def __init__(self, lab):
         self.server = Plc(lab, {name: {"value": 45} for name in MIXER_CHANNELS}, secure=True)
-        self.rig, self._stop = simulated_mixer(), threading.Event()
+        self.rig, self._stop, self._lock = simulated_mixer(), threading.Event(), threading.Lock()
         self.channels = {name: {"node": f"ns=2;s={name}"} for name in MIXER_CHANNELS}
         self._thread = threading.Thread(target=self._feed)
         self._thread.start()
 
     def heater(self):
         setting = self.server.setup["variables"]["I1"]
-        setting["value"] = (self.server.written("I1") or [setting["value"]])[-1]
-        return setting["value"]
+        with self._lock:
+            setting["value"] = (self.server.written("I1") or [setting["value"]])[-1]
+            return setting["value"]
 
     def close(self):
         self._stop.set()
@@ -64,6 +65,7 @@ class OverOpcUa:
 
     def _feed(self):
         while not self._stop.wait(0.4 / SPEED):
+            self.rig.write("I1", self.heater())
             self.server.feed(values=self.rig.read(["I2", "h2", "T2"]))
 
 
