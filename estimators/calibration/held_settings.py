@@ -10,6 +10,7 @@ from collections.abc import Collection
 from estimators.calibration.noise_settings import noise_keys
 from plant_configs.schema.errors import InputError, unknown
 from plant_configs.schema.expressions import Expression
+from plant_configs.schema.name_lists import listed
 from plant_configs.schema.tables import Plant
 
 
@@ -41,7 +42,7 @@ def unseen_settings(plant: Plant, release: Collection[str]) -> set[str]:
 def _keys(plant: Plant, flag: str, names: Collection[str]) -> set[str]:
     """A bare name stands for all the settings of that state, parameter or sensor."""
     known, keys = noise_keys(plant), set()
-    for name in [names] if isinstance(names, str) else names:
+    for name in listed(names):
         found = {key for key in known if name in (key, key.split(".")[1])}
         if not found:
             choices = [*known, *(key.split(".")[1] for key in known)]

@@ -39,7 +39,7 @@ _DRIFT_FACTORS = (1, 3, 10, 30, 100, 1000)
 _ROUGH, _FINE = 1e-3, 1e-8  # relative falls in cost that end a first and a final descent
 _MAX_EVALUATIONS = 150  # of one descent
 _USUAL_EVALUATIONS = 30  # of a whole fit, by which to judge whether compiling pays
-_MAX_GAIN_UPDATES = 10
+_USUAL_GAIN_UPDATES, _MAX_GAIN_UPDATES = 3, 10
 _MAX_SHRINKING = 30  # of a parameter, in the first descent
 _ONLY_NOISE_LEFT = 1.5  # cost per reading, where sensor noise alone would give 1
 _REDUNDANT = 4  # less may be chance
@@ -174,6 +174,8 @@ class _Problem:
         self, point: Array, boost: float, drift_factors: Sequence[float], tolerance: float
     ) -> _Minimum:
         """Descend with the filter's gains held, and renew them, until that gains nothing."""
+        rows = sum(len(run.times) for run in self._runs)
+        self._kalman.prepare_for(_USUAL_GAIN_UPDATES * len(drift_factors) * rows)
         for _ in range(_MAX_GAIN_UPDATES):
             likeliest = drift_factors[0]
             if len(drift_factors) > 1:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from plant_configs.schema.tables import Plant
 
 # A run's errors are so correlated that it is worth only about this many independent readings.
 _READINGS_IN_A_RUN = 30
-_FACTORS = 1.05 ** np.arange(34)  # by which a band may be widened: up to five times
 
 
 @dataclass(frozen=True)
@@ -59,9 +58,8 @@ def to_learn_from(plant: Plant, runs: Sequence[Run], fold: Fold, thinning: Thinn
         unseen = stretch.holds(times) if stretch else np.zeros(len(times), bool)
         readings[unseen] = np.nan
         hidden = {}
-        for name, logged in run.hidden.items():
-            values = np.full(len(times), np.nan)
-            values[run.is_logged] = logged
+        for name in run.hidden:
+            values = run.reference(name)
             values[unseen] = np.nan
             wrap = plant.measurements[name].wrap if name in plant.measurements else None
             hidden[name] = thinning.readings(times, values, wrap)
@@ -105,23 +103,6 @@ def overall(traces: Traces, figure: str = "interval_score") -> float:
     """The geometric mean over the references, so that their units do not matter."""
     scores: list[float] = [getattr(each, figure) for each in mean_scores(traces).values()]
     return math.prod(each ** (1 / len(scores)) for each in scores) if scores else math.inf
-
-
-def best_widening(traces: Traces) -> float:
-    """The factor on every sd that would have scored best."""
-    return float(min(_FACTORS, key=lambda factor: overall(_widened(traces, factor))))
-
-
-def at_best_width(traces: Traces) -> float:
-    """A good estimate with too narrow a band can be mended, so it must not lose to a vague one."""
-    return overall(_widened(traces, best_widening(traces)))
-
-
-def _widened(traces: Traces, factor: float) -> Traces:
-    return {
-        stretch: {name: replace(trace, sd=factor * trace.sd) for name, trace in each.items()}
-        for stretch, each in traces.items()
-    }
 
 
 def mean_score(scores: Sequence[Score]) -> Score:

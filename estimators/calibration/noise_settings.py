@@ -18,7 +18,7 @@ from estimators.calibration.sensor_noise import SensorNoise
 from estimators.runtime.offline_filter import all_variances
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import overridden
-from plant_configs.schema.tables import Plant, initial_sd
+from plant_configs.schema.tables import Disturbance, Plant, initial_sd
 
 MAX_SETTINGS = 60  # the search takes a run over the logs for each, many times over
 _START_FROM_ZERO = 1e-4  # of the initial sd in each period, as zero has no logarithm
@@ -111,10 +111,24 @@ def _process_noise_keys(plant: Plant) -> Iterator[tuple[str, float, float]]:
             yield f"parameters.{name}.drift", plant.parameters[name].drift, initial_sd(parameter)
         if parameter.fluctuation:
             yield f"parameters.{name}.fluctuation", parameter.fluctuation, 0
+    for _, key, disturbance in _disturbances(plant):
+        yield f"{key}.drift", disturbance.drift, disturbance.sd
+
+
+def initial_sd_keys(plant: Plant) -> Iterator[tuple[str, str, float]]:
+    """For all that is estimated: the name that it belongs to, its dotted key, and its value."""
+    for name, entry in plant.written.estimated.items():
+        table = "states" if name in plant.written.states else "parameters"
+        yield name, f"{table}.{name}.sd", initial_sd(entry)
+    for name, key, disturbance in _disturbances(plant):
+        yield name, f"{key}.sd", disturbance.sd
+
+
+def _disturbances(plant: Plant) -> Iterator[tuple[str, str, Disturbance]]:
     for table, key in (("parameters", "trend"), ("inputs", "bias"), ("measurements", "bias")):
-        for name, entry in getattr(written, table).items():
-            if random_walk := getattr(entry, key):
-                yield f"{table}.{name}.{key}.drift", random_walk.drift, random_walk.sd
+        for name, entry in getattr(plant.written, table).items():
+            if disturbance := getattr(entry, key):
+                yield name, f"{table}.{name}.{key}", disturbance
 
 
 def _gauss_markov_keys(plant: Plant) -> Iterator[tuple[str, float]]:

@@ -9,7 +9,7 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.calibration.fit import ParameterFit, fit_parameters
 from estimators.calibration.held_settings import held_settings, unseen_settings
-from estimators.calibration.noise_settings import noise_keys
+from estimators.calibration.noise_settings import initial_sd_keys, noise_keys
 from estimators.calibration.sensor_noise import sensor_noise
 from estimators.calibration.tune import Run, tune_noise
 from estimators.progress import silently
@@ -18,7 +18,7 @@ from plant_configs.schema.tables import Measurement, Plant, initial_sd
 
 MOST_VARYING = 8  # of the free parameters; each is one more state of the finished filter
 _STARTS = 2  # of a fit: the guess, and a filter's optimum
-_EXACT_REFERENCE = 0.01  # of its initial sd: the noise given to a reference that shows none
+_EXACT_REFERENCE = 0.01  # of its readings' spread: the least noise that a reference is given
 # What a new setting starts from. Tuning finds its size, but not its correlation time.
 _UNFITTED_VARIATION = 0.1  # of a parameter's sd
 _VARIATION_TIME_IN_RUNS = 3.0
@@ -121,10 +121,7 @@ def widened(plant: Plant, factor: float, aim: Aim) -> Plant:
     """With every sd so many times as large, the estimates stay and their bands grow alike."""
     held, _ = held_settings(plant, aim.references, aim.hold, aim.release)
     noise = {key: sd for key, sd in noise_keys(plant).items() if sd and key not in held}
-    for name, entry in plant.written.estimated.items():
-        table = "states" if name in plant.written.states else "parameters"
-        if name not in aim.hold:
-            noise[f"{table}.{name}.sd"] = initial_sd(entry)
+    noise |= {key: sd for name, key, sd in initial_sd_keys(plant) if sd and name not in aim.hold}
     return overridden(plant, {key: float(f"{factor * sd:.3g}") for key, sd in noise.items()})
 
 
@@ -169,9 +166,10 @@ def _seeing_references(plant: Plant, runs: Sequence[Run]) -> tuple[Plant, list[A
     seen = []
     for run in runs:
         samples = np.pad(run.samples, ((0, 0), (0, len(added))), constant_values=np.nan)
-        for name, values in run.hidden.items():
+        for name in names:
             column = samples[:, 1 + len(plant.inputs) + list(sensors).index(name)]
-            column[run.is_logged] = np.where(np.isnan(values), column[run.is_logged], values)
+            values = run.reference(name)
+            column[:] = np.where(np.isnan(values), column, values)
         seen.append(samples)
     return overridden(plant, added), seen
 

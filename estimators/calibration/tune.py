@@ -36,6 +36,12 @@ class Run:
     least_noise: Mapping[str, float] = field(default_factory=dict)
     """By sensor, where more is known than the samples show."""
 
+    def reference(self, name: str) -> Array:
+        """What it read, for each of `samples`; NaN for nothing."""
+        values, logged = np.full(len(self.samples), np.nan), self.hidden[name]
+        values[self.is_logged] = np.where(np.isfinite(logged), logged, np.nan)
+        return values
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -132,12 +138,9 @@ def _at_least(noise: SensorNoise, sensor: str, runs: Sequence[Run]) -> SensorNoi
 
 def _tuning_data(plant: Plant, run: Run, published_as: dict[str, str]) -> TuningData:
     references = {}
-    for name, logged in run.hidden.items():
-        values = np.full(len(run.samples), np.nan)
-        values[run.is_logged] = np.where(np.isfinite(logged), logged, np.nan)
+    for name in run.hidden:
         sensor = plant.measurements.get(name)
         noise, wrap = (sensor.noise, sensor.wrap) if sensor else (0.0, None)
-        references[published_as[name]] = Reference(values, noise, wrap)
-    return TuningData(
-        run.samples.copy(), references, run.weight
-    )  # spikes will be emptied in the copy
+        references[published_as[name]] = Reference(run.reference(name), noise, wrap)
+    samples = run.samples.copy()  # spikes will be emptied in it
+    return TuningData(samples, references, run.weight)

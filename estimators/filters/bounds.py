@@ -10,6 +10,7 @@ Simon, "Kalman filtering with state constraints", IET Control Theory & Applicati
 """
 
 import math
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
@@ -18,6 +19,9 @@ from estimators.arrays import Array
 from estimators.model.symbols import Symbol, all_of
 
 _MOST_PIVOTS_PER_STATE = 20
+
+Projection = Callable[[Symbol, Symbol, Array, Array], tuple[Symbol, Symbol]]
+"""`first_pivot` or `two_pivots`."""
 
 
 def project(x: Array, P: Array, low: Array, high: Array) -> Array:
@@ -57,13 +61,60 @@ def first_pivot(x: Symbol, P: Symbol, low: Array, high: Array) -> tuple[Symbol, 
 
     Otherwise x is given back.
     """
-    bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()
+    bounded = _bounded(low, high)
     nearest = {i: _clipped(x[i], low[i], high[i]) for i in bounded}
     z = x + sum(P[:, i] * ((nearest[i] - x[i]) / P[i, i]) for i in bounded)
     for i in bounded:
         z[i] = ca.if_else(nearest[i] != x[i], nearest[i], z[i])
     done = all_of(count_outside(x, low, high) <= 1, count_outside(z, low, high) == 0)
     return ca.if_else(done, z, x), done
+
+
+def two_pivots(x: Symbol, P: Symbol, low: Array, high: Array) -> tuple[Symbol, Symbol]:
+    """As `first_pivot`, but it also manages two bounds, at the cost of more arithmetic."""
+    first, to_first = _first_outside(x, low, high)
+    first_column = P @ first
+    first_variance = _or_one(first.T @ first_column)
+    multiplier = to_first / first_variance
+    z = _moved(x, first_column * multiplier, first, low, high)
+
+    # With the first bound held, P is conditioned on it.
+    second, to_second = _first_outside(z, low, high)
+    coupling = second.T @ first_column / first_variance
+    second_column = (P @ second - first_column * coupling) * (1 - first)
+    second_multiplier = to_second / _or_one(second.T @ second_column)
+    z = _moved(z, second_column * second_multiplier, second, low, high)
+
+    first_still_pushes = (multiplier - coupling * second_multiplier) * multiplier >= 0
+    done = all_of(first_still_pushes, count_outside(z, low, high) == 0)
+    return ca.if_else(done, z, x), done
+
+
+def _first_outside(x: Symbol, low: Array, high: Array) -> tuple[Symbol, Symbol]:
+    """A column with a 1 for that state, if there is any; and the way from it to its bound."""
+    chosen, way, none_yet = ca.SX(len(low), 1), ca.SX(0), ca.SX(1)
+    for i in _bounded(low, high):
+        to_bound = _clipped(x[i], low[i], high[i]) - x[i]
+        chosen[i] = all_of(none_yet, ca.fabs(to_bound) > 0)
+        way, none_yet = way + chosen[i] * to_bound, none_yet - chosen[i]
+    return chosen, way
+
+
+def _moved(x: Symbol, move: Symbol, chosen: Symbol, low: Array, high: Array) -> Symbol:
+    """The chosen state lands exactly on its bound, whatever the rounding."""
+    z = x + move
+    for i in _bounded(low, high):
+        z[i] = ca.if_else(chosen[i], _clipped(x[i], low[i], high[i]), z[i])
+    return z
+
+
+def _or_one(variance: Symbol) -> Symbol:
+    """It is 0 if no state was chosen."""
+    return ca.if_else(variance > 0, variance, 1)
+
+
+def _bounded(low: Array, high: Array) -> list[int]:
+    return [int(i) for i in np.flatnonzero(np.isfinite(low) | np.isfinite(high))]
 
 
 def _clipped(value: Symbol, low: float, high: float) -> Symbol:

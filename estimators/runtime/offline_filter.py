@@ -6,10 +6,12 @@ import casadi as ca
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.filters.bounds import two_pivots
 from estimators.filters.for_plant import build_kalman_filter
 from estimators.model.noise import noise_variances
 from estimators.model.triangles import unfold_symbols
 from estimators.runtime.delayed_inputs import with_delayed_inputs
+from estimators.runtime.kernel import Kernel
 from estimators.runtime.records import width
 from estimators.runtime.row import StateRow
 from estimators.runtime.runner import Runner
@@ -37,7 +39,10 @@ class OfflineFilter:
 
     def __init__(self, plant: Plant) -> None:
         ungated = plant.changed(estimator=plant.estimator.changed(gate=None))
-        self._filter = Runner(build_kalman_filter(ungated, _NEGLIGIBLE_CHANGE))
+        # Over hundreds of passes, even a few rows at two bounds would cost more than the rest.
+        self._filter = Runner(
+            build_kalman_filter(ungated, _NEGLIGIBLE_CHANGE), projection=two_pivots
+        )
         self._engine = with_delayed_inputs(plant, self._filter)
         self._layout = self._filter.layout
         self.model = self._filter.model
@@ -89,9 +94,10 @@ class OfflineFilter:
         start["mean"], start.P = mean, covariance
         estimates, states = self._empty_table(count), np.empty((count, width(parts)))
         self._engine.run(bytes(start), samples, estimates.rows, states)
-        arguments = (states[:, parts[name]].T for name in ("mean", "inputs", "covariance"))
-        PHt = self._cross_covariance.map(count)(*arguments).full()
-        return estimates, PHt.T.reshape(count, len(self._layout.sensors), -1)
+        by_row = Kernel(self._cross_covariance.map(count))
+        by_row(*(states[:, parts[name]].tobytes() for name in ("mean", "inputs", "covariance")))
+        PHt = np.array(by_row.numbers[0])
+        return estimates, PHt.reshape(count, len(self._layout.sensors), -1)
 
     def _empty_table(self, count: int) -> EstimateTable:
         return EstimateTable(self._layout, np.empty((count, width(self._layout.estimate))))

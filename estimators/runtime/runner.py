@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.filters.bounds import Projection, first_pivot
 from estimators.filters.inflation import after_outage
 from estimators.filters.interface import Filter
 from estimators.model.noise import noise_variances
@@ -32,7 +33,9 @@ _TIME_RESOLUTION = 0.01  # of a period, that a time must have for periods to be 
 class Runner:
     """The innermost `Engine`. Its samples are laid out as `Layout.step`."""
 
-    def __init__(self, method: Filter, may_compile: bool = True) -> None:
+    def __init__(
+        self, method: Filter, may_compile: bool = True, projection: Projection = first_pivot
+    ) -> None:
         self.model = model = method.model
         self.layout = layout = Layout.of(model.plant)
         self.recovery = Recovery(model, layout)
@@ -43,7 +46,7 @@ class Runner:
         variances = noise_variances(model.plant)
         started = StateRow(layout.state, self.initial)
         started["started"] = 1
-        build = partial(build_step, method, layout, may_compile)
+        build = partial(build_step, method, layout, projection if may_compile else None)
         self.step_size = StepSizeControl(model, build, may_compile)
         first_period = self._empty_sample(model.plant.period)
         self.step_size.drop_too_coarse(bytes(started), first_period, variances.tobytes())

@@ -5,7 +5,7 @@ import math
 import casadi as ca
 import numpy as np
 
-from estimators.filters.bounds import count_outside, first_pivot
+from estimators.filters.bounds import Projection, count_outside
 from estimators.filters.covariance import ROUNDING_MARGIN
 from estimators.filters.gating import must_reopen
 from estimators.filters.inputs import believed_inputs
@@ -31,7 +31,9 @@ _DIVERGED = 1e150  # the square of anything less is finite
 _PROJECTED_ORDER = 40  # beyond it, the code for the bounds would take longer to build than the rest
 
 
-def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) -> ca.Function:
+def build_step(
+    method: Filter, layout: Layout, projection: Projection | None, substeps: int
+) -> ca.Function:
     """(state, sample, noise variances) -> state, estimate, trouble; rows are packed by `layout`.
 
     The state is all that the filter remembers; `Layout` names its parts.
@@ -59,7 +61,7 @@ def build_step(method: Filter, layout: Layout, compiled: bool, substeps: int) ->
     gate = PackedGate(method, sample["readings"], state, interval.elapsed)
     correction = method.correct(prior, u, noise.measurement, gate)
     triangle = _kept_positive(model, fold_symbols(correction.posterior.covariance))
-    keep_bounds = _keep_bounds(model, compiled and n <= _PROJECTED_ORDER)
+    keep_bounds = _keep_bounds(model, projection if n <= _PROJECTED_ORDER else None)
     x, out_of_bounds = keep_bounds(correction.posterior.mean, triangle)
 
     shown = (prior.mean, prior_triangle) if plant.estimator.form == "predictor" else (x, triangle)
@@ -117,15 +119,15 @@ def _kept_positive(model: Model, triangle: Symbol) -> Symbol:
     return triangle
 
 
-def _keep_bounds(model: Model, project_here: bool) -> ca.Function:
+def _keep_bounds(model: Model, projection: Projection | None) -> ca.Function:
     """(x, the covariance's triangle) -> x, and whether it is still outside its bounds.
 
     An empty tank is at its bound on every row, and Python's projection takes far longer than a
-    step in machine code. So with `project_here`, the step itself handles one bound at a time.
+    step in machine code. So with a `projection`, the step itself handles the usual cases.
     """
     x, triangle, P = _mean_and_covariance(model)
-    if project_here and np.isfinite(model.bounds).any():
-        projected, done = first_pivot(x, P, *model.bounds)
+    if projection and np.isfinite(model.bounds).any():
+        projected, done = projection(x, P, *model.bounds)
         return function("bounded", [x, triangle], [projected, not_(done)])
     return function("bounded", [x, triangle], [x, count_outside(x, *model.bounds)])
 

@@ -5,6 +5,7 @@ from copy import deepcopy
 from typing import Any
 
 from plant_configs.schema.errors import InputError, KeyProblem, quoted, unknown
+from plant_configs.schema.name_lists import listed
 from plant_configs.schema.toml_limits import MAX_NESTING, parse_toml
 
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -18,7 +19,7 @@ def parse_overrides(overrides: Overrides) -> dict[str, Any]:
     if isinstance(overrides, Mapping):
         return dict(overrides)
     parsed = {}
-    for override in [overrides] if isinstance(overrides, str) else overrides:
+    for override in listed(overrides):
         key, equals, text = override.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {quoted(override)}: write it as dotted.key=value")

@@ -7,23 +7,20 @@ from pathlib import Path
 from drivers.logs.log import LogOptions
 from estimators.calibration.held_settings import held_settings
 from estimators.calibration.left_out import (
-    Fold,
     Stretch,
     Trace,
     Traces,
-    at_best_width,
-    best_widening,
     folds_of,
     mean_scores,
-    overall,
 )
-from estimators.calibration.refinements import Aim, refinements, widened
+from estimators.calibration.refinements import Aim
 from estimators.calibration.scores import Score
 from estimators.calibration.thinning import Thinning
 from estimators.calibration.tune import Run, require_readings
 from estimators.progress import Progress, silently
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import overridden
+from plant_configs.schema.name_lists import listed
 from plant_configs.schema.tables import Plant
 from softsense.workflows.calibration_verdict import calibration_verdict
 from softsense.workflows.experiments import (
@@ -34,26 +31,12 @@ from softsense.workflows.experiments import (
     started_known,
 )
 from softsense.workflows.fit import freed
+from softsense.workflows.refinement_search import Refinement, RefinementSearch
 from softsense.workflows.shown import Shown
-from softsense.workflows.trials import Outcome, Task, Trials
-from softsense.workflows.workers import Share, workers
+from softsense.workflows.trials import Trials
+from softsense.workflows.workers import workers
 
 MAX_FOLDS = 100
-_FOLDS_AT_A_TIME = 4  # of many; a refinement that has not gained so far is tried on no more
-_TOLERATED_RMSE = 1.25  # times that before; a better band does not make up for more
-_WORTH_KEEPING = 0.99  # of the score before; a smaller gain is not worth a more complicated file
-
-
-@dataclass(frozen=True)
-class Refinement:
-    name: str
-    score: float | None
-    """The left-out interval score, with the bands widened as far as that helps.
-
-    Of several references it is their geometric mean. It is None if the refinement failed, or was
-    dropped before all folds were tried.
-    """
-    kept: bool
 
 
 @dataclass(frozen=True)
@@ -109,7 +92,7 @@ def calibrate(
         raise InputError(f"--block: expected 0 or more seconds, not {block}")
     plant, free = freed(plant, free)
     reference, options = as_references(plant, reference, options)
-    aim = Aim(free, reference, _listed(hold), _listed(release))
+    aim = Aim(free, reference, listed(hold), listed(release))
     _, why_held = held_settings(plant, reference, hold, release)
     bound = bind_all(plant, logs, reference, options)
     experiments = [started_known(plant, experiment, hide_after) for experiment in bound]
@@ -119,7 +102,7 @@ def calibrate(
     thinning = Thinning.of(plant, [run.logged for run in runs], block)
     groups = folds_of(runs, folds)
     with workers(Trials(experiments, runs, aim, thinning).serve, len(groups) + 1) as share:
-        search = _Search(share, [*groups, ()], aim, progress)
+        search = RefinementSearch(share, groups, aim, progress)
         search.run(plant)
 
     method = _method(len(runs), len(groups), hide_after if reference else None)
@@ -137,100 +120,6 @@ def calibrate(
     return Calibration(
         finished, free, method, search.refinements, before, after, left_out, verdict, notes
     )
-
-
-class _Search:
-    """`plants` has one for each fold, and last the one that leaves nothing out."""
-
-    def __init__(self, share: Share, folds: list[Fold], aim: Aim, progress: Progress) -> None:
-        self._share, self._folds, self._aim, self._progress = share, folds, aim, progress
-        self.plants: list[Plant] = []
-        self.traces: Traces = {}
-        self.refinements: list[Refinement] = []
-        self.remarks: list[str] = []
-
-    def run(self, given: Plant) -> None:
-        steps = refinements(given, self._aim)
-        self._stages = len(steps) + 2
-        self._try("as given", [Task(given, fold, None) for fold in self._folds])
-        self.before = self.traces
-        if missing := set(self._aim.references) - mean_scores(self.before).keys():
-            raise InputError(
-                f"--reference {min(missing)}: the logs have no value of it to judge by"
-            )
-        for step in steps:
-            starts = [given] * len(self._folds) if step.from_the_guess else self.plants
-            pairs = zip(starts, self._folds, strict=True)
-            tasks = [Task(plant, fold, step.refine) for plant, fold in pairs]
-            self._try(step.name, tasks, may_drop_early=step is not steps[0])
-        if self._aim.references:
-            self._try_widening()
-
-    def _try_widening(self) -> None:
-        """Noise that is tuned on a fit's own runs is too small for any other.
-
-        Each fold's factor comes from the other folds, so it too is judged on what it has not seen.
-        Those scores do not decide on it: they are worst just when one bad day shows it is needed.
-        """
-        if at_best_width(self.traces) >= _WORTH_KEEPING * overall(self.traces):
-            return
-        factors = [
-            best_widening({key: each for key, each in self.traces.items() if key not in fold})
-            for fold in self._folds
-        ]
-        tasks = [
-            Task(widened(plant, factor, self._aim), fold, None)
-            for plant, factor, fold in zip(self.plants, factors, self._folds, strict=True)
-        ]
-        outcomes = self._outcomes(tasks, slice(0, len(tasks)))
-        self.plants, self.traces = [each.plant for each in outcomes], _traces(outcomes)
-        self.remarks.append(
-            f"All noise was made {factors[-1]:.2f} times as large as tuning had found, for the "
-            "bands to hold on what was left out."
-        )
-
-    def _try(self, name: str, tasks: list[Task], may_drop_early: bool = False) -> None:
-        has_many_folds = len(tasks) > _FOLDS_AT_A_TIME + 2
-        batch = _FOLDS_AT_A_TIME if may_drop_early and has_many_folds else len(tasks)
-        outcomes: list[Outcome] = []
-        while len(outcomes) < len(tasks) and (not outcomes or self._gains(outcomes)):
-            outcomes += self._outcomes(tasks, slice(len(outcomes), len(outcomes) + batch))
-        problem = next((each.problem for each in outcomes if each.problem), "")
-        if problem:
-            self.remarks.append(f"Could not {name}: {problem}.")
-        if problem or len(outcomes) < len(tasks):
-            self.refinements.append(Refinement(name, None, kept=False))
-            return
-        kept = not self.plants or self._gains(outcomes)
-        if kept:
-            self.plants, self.traces = [each.plant for each in outcomes], _traces(outcomes)
-        self.refinements.append(Refinement(name, self._score(_traces(outcomes)), kept))
-
-    def _outcomes(self, tasks: list[Task], part: slice) -> list[Outcome]:
-        def report(share: float) -> None:
-            done = (part.start + share * len(tasks[part])) / len(tasks)
-            self._progress((len(self.refinements) + done) / self._stages)
-
-        return self._share(tasks[part], report)
-
-    def _gains(self, outcomes: list[Outcome]) -> bool:
-        """Over the best plants so far, on the same left-out stretches."""
-        traces = _traces(outcomes)
-        so_far = {stretch: self.traces[stretch] for stretch in traces}
-        is_accurate = overall(traces, "rmse") <= _TOLERATED_RMSE * overall(so_far, "rmse")
-        return is_accurate and self._score(traces) < _WORTH_KEEPING * self._score(so_far)
-
-    def _score(self, traces: Traces) -> float:
-        """With no reference the bands will not be widened."""
-        return at_best_width(traces) if self._aim.references else overall(traces)
-
-
-def _traces(outcomes: list[Outcome]) -> Traces:
-    return {stretch: each for outcome in outcomes for stretch, each in outcome.traces.items()}
-
-
-def _listed(names: Collection[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
 
 
 def _method(runs: int, folds: int, hide_after: float | None) -> str:

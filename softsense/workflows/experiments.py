@@ -16,6 +16,7 @@ from estimators.arrays import Array
 from estimators.runtime.late_results import LateResult, delays_by_column, insert_results, told_of
 from estimators.sampling import simultaneous
 from plant_configs.schema.errors import InputError, unknown
+from plant_configs.schema.name_lists import listed
 from plant_configs.schema.tables import Plant
 from softsense.workflows.files import StrPath
 from softsense.workflows.logs import read_log
@@ -164,8 +165,7 @@ def bind_all(
     hide: Collection[str],
     options: LogOptions | None,
 ) -> list[Experiment]:
-    hide = [hide] if isinstance(hide, str) else hide
-    return [bind(plant, log, hide, options or LogOptions()) for log in several(logs)]
+    return [bind(plant, log, listed(hide), options or LogOptions()) for log in several(logs)]
 
 
 def as_references(
@@ -174,7 +174,7 @@ def as_references(
     """What to hide, and how to read it. `NAME_true` is that column, as a reference for NAME."""
     options, known = options or LogOptions(), [*plant.measurements, *plant.published]
     references, columns = [], {}
-    for name in [names] if isinstance(names, str) else names:
+    for name in listed(names):
         stem = name if name in known else name.removesuffix("_true")
         if stem not in known:
             raise InputError(f"--reference: {unknown('sensor or quantity', name, known)}")

@@ -9,6 +9,7 @@ from estimators.calibration.lack_of_fit import LackOfFit
 from estimators.calibration.least_squares import Method
 from estimators.progress import Progress, silently
 from plant_configs.schema.errors import InputError, unknown
+from plant_configs.schema.name_lists import listed
 from plant_configs.schema.table_points import with_tables_freed
 from plant_configs.schema.tables import Plant
 from softsense.workflows.experiments import Experiment, LogSource, bind_all
@@ -44,7 +45,7 @@ class Fit(Shown):
 
 def freed(plant: Plant, names: Collection[str]) -> tuple[Plant, list[str]]:
     """The parameters that `--free` names; and the plant, which a freed table gives new ones."""
-    plant, free = with_tables_freed(plant, [names] if isinstance(names, str) else list(names))
+    plant, free = with_tables_freed(plant, listed(names))
     for name in free:
         if name not in plant.written.parameters:
             raise InputError(f"--free: {unknown('parameter', name, plant.written.parameters)}")

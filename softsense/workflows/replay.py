@@ -19,6 +19,7 @@ from estimators.runtime.estimator import Estimator
 from estimators.runtime.records import Estimate, Layout
 from estimators.runtime.smoothing import smooth as smoothed
 from estimators.runtime.tables import EstimateTable
+from plant_configs.schema.name_lists import listed
 from plant_configs.schema.tables import Plant
 from service.journal.format import is_journal
 from service.journal.replay import replay_as_run
@@ -121,7 +122,7 @@ def replay(
     With `smooth`, each estimate also uses the readings after it. Sensors to `hide` are
     seen for the first `hide_after` seconds.
     """
-    hide = [hide] if isinstance(hide, str) else hide
+    hide = listed(hide)
     options = options or LogOptions()
     path = Path(log) if isinstance(log, str | os.PathLike) else None
     from_journal = path is not None and is_journal(path)

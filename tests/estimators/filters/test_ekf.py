@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.optimize import lsq_linear
 
-from estimators.filters.bounds import first_pivot, project
+from estimators.filters.bounds import first_pivot, project, two_pivots
 from softsense import Estimator, InputError, Sample, load_plant, replay, simulate
 from tests.plants import plant
 
@@ -148,17 +148,18 @@ def test_projection_finds_the_most_probable_point_inside_the_bounds(seed, n):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_first_pivot_is_the_whole_projection_whenever_it_says_so(seed):
+@pytest.mark.parametrize(("projection", "most_active"), [(first_pivot, 1), (two_pivots, 2)])
+def test_a_few_pivots_are_the_whole_projection_whenever_they_say_so(projection, most_active, seed):
     random, low, high = np.random.default_rng(seed), -np.ones(3), np.array([1, 1, np.inf])
     x, P = ca.SX.sym("x", 3), ca.SX.sym("P", 3, 3)
-    pivot = ca.Function("pivot", [x, P], list(first_pivot(x, P, low, high)))
+    pivot = ca.Function("pivot", [x, P], list(projection(x, P, low, high)))
     moved = 0
     for _ in range(100):
         root, point = random.normal(size=(3, 3)), random.normal(size=3)
         z, done = pivot(point, root @ root.T)
         expected = project(point, root @ root.T, low, high) if done else point
         np.testing.assert_allclose(z.full().ravel(), expected, atol=1e-12)
-        moved += (expected != point).any()
+        moved += np.count_nonzero((expected == low) | (expected == high)) == most_active
     assert moved > 10
 
 
