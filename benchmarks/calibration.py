@@ -110,13 +110,13 @@ def varying_mixer(seed: int, fresh_runs: int) -> tuple[Score, Score]:
     return before, after
 
 
-def varying_mixers(rigs: int) -> None:
+def varying_mixers(seeds: range) -> None:
     found = []
-    for seed in range(rigs):
+    for seed in seeds:
         found.append(varying_mixer(seed, fresh_runs=10))
         print(f"rig {seed}: covers {found[-1][1].coverage:.0%}", flush=True)
     for label, scores in zip(("shipped", "calibrated"), zip(*found, strict=True), strict=True):
-        print(f"{rigs} varying mixers, {label}:", mean_score(scores))
+        print(f"{len(seeds)} varying mixers, {label}:", mean_score(scores))
 
 
 def static_sensors() -> dict[str, float]:
@@ -136,7 +136,7 @@ def static_sensors() -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    varying_mixers(16)
+    varying_mixers(range(100, 150))  # none of those that the method was worked out on
     print("static sensors:", static_sensors())
     for label, scenario in (("constant beta", CONSTANT), ("beta steps", {})):
         print(f"100 fits, {label}:", fitted_intervals(scenario, 100), flush=True)
