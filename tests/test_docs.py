@@ -41,13 +41,9 @@ def blocks(page):
     return re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text("utf-8"))
 
 
-def as_case(page):
-    takes_long = page.name in ("calibration.md", "identification.md", "push.md")
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if takes_long else [])
-
-
 @pytest.mark.posix
-@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if blocks(page)])
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_commands_of_a_page_run(page, tmp_path):
     alias = f'softsense() {{ "{sys.executable}" -m softsense "$@"; }}\n'
     for language, code in blocks(page):

@@ -89,6 +89,7 @@ def test_the_example_controller_holds_the_tanks_at_their_set_point(lab):
     assert (truth["h1_true"].mean(), truth["h2_true"].mean()) == pytest.approx((14, 11), abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_example_excitation_drives_the_heater_over_rtu(lab):
     settings = {
         "devices.daq.channels.I1.writable": True,

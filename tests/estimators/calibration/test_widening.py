@@ -17,6 +17,7 @@ def left_out(errors):
     return {Stretch(k): {"z": trace} for k, trace in enumerate(traces)}
 
 
+@pytest.mark.slow
 def test_ten_runs_that_each_keep_their_error_give_a_band_that_holds_on_the_next():
     """A band that just held those ten would cover 10 / 11."""
     errors = np.random.default_rng(0).normal(0, 2, (100, 10))

@@ -163,6 +163,7 @@ def test_a_few_pivots_are_the_whole_projection_whenever_they_say_so(projection, 
     assert moved > 10
 
 
+@pytest.mark.slow
 def test_a_tank_that_runs_empty_does_not_break_the_filter():
     tanks = load_plant("quadruple_tank", {"simulation.inputs": {"v1": 0, "v2": 0}})
     result = replay(tanks, simulate(tanks, 400, 0))
@@ -177,6 +178,7 @@ readings = st.none() | st.floats(-1e6, 1e6) | st.floats(0, 20) | st.sampled_from
 
 @settings(max_examples=60)
 @given(st.lists(st.tuples(st.floats(0, 100), st.floats(0, 10), readings, readings), max_size=25))
+@pytest.mark.slow
 def test_whatever_arrives_the_covariance_stays_positive_definite(rows):
     state, time = TANKS.initial_state(), 0.0
     for step, pump, h1, h2 in rows:

@@ -74,6 +74,7 @@ def test_the_unbounded_batch_reactor_goes_astray_just_as_a_textbook_ekf_does():
 
 
 @pytest.mark.parametrize("name", shipped())
+@pytest.mark.slow
 def test_every_shipped_plant_follows_its_simulation(name):
     plant = load_plant(name)
     result = replay(plant, simulate(plant, 600 * plant.period, 0))

@@ -15,6 +15,7 @@ from softsense import (
 
 @pytest.mark.parametrize("centred", [False, True])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_van_de_vusse_in_open_loop(seed, centred):
     log = simulate(load_plant("van_de_vusse", {"simulation.noise": False}), 3600, seed)
     u, y = (log[name] - centred * log[name].mean() for name in ("u", "x2_true"))

@@ -30,6 +30,7 @@ def test_static_regressions_agree_with_scikit_learn_and_flag_what_they_never_saw
     assert [k for k, estimate in enumerate(result) if estimate.alarms] == [199]
 
 
+@pytest.mark.slow
 def test_a_network_learns_a_curve_from_sparse_results_and_runs_as_expressions(tmp_path):
     a, b = np.random.default_rng(0).uniform(-2, 2, (2, 3000))
     truth = np.sin(a) + b**2
@@ -45,6 +46,7 @@ def test_a_network_learns_a_curve_from_sparse_results_and_runs_as_expressions(tm
     assert "held-out last 30%" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_static_sensor_for_the_cstr_is_useful_but_no_match_for_the_ekf():
     errors = static_sensors()
     assert 2 * errors["ekf"] < errors["pls"] < 0.6 * errors["its mean"]

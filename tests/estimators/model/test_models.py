@@ -159,6 +159,7 @@ def test_units_do_not_decide_the_rank(unit):
     assert (found.rank, found.unobservable) == (2, ["aside"])
 
 
+@pytest.mark.slow
 def test_check_and_run_say_when_parameters_outnumber_measurements(lab):
     more = ["--set", "parameters.U.estimate=true", "--set", "parameters.k.estimate=true"]
     found = json.loads(lab.command("check", "heater_mixer", *more, "--json").stdout)
@@ -169,6 +170,7 @@ def test_check_and_run_say_when_parameters_outnumber_measurements(lab):
     assert "not observable" in lab.serve("heater_mixer", *more, *absent).output
 
 
+@pytest.mark.slow
 def test_compare_sets_the_kinds_side_by_side(tmp_path):
     result = compare(load_plant("cstr"), ["ekf", "open-loop"], runs=4, error=0.05)
     ekf, model, perturbed, _ = result.rows

@@ -124,6 +124,7 @@ def test_after_a_gap_tclabs_sensor_has_the_noise_of_its_heater():
     assert estimate.values["T1"].sd == pytest.approx(0.547, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_noise_at_the_head_of_a_long_chain_keeps_the_covariance_semidefinite():
     chain, source = np.eye(12, k=-1) - np.eye(12), np.diag([1.0] + [0] * 11)
     for P in coasted(driven(chain, source, sd=1e-3), (0, 100), range(100)):

@@ -77,6 +77,7 @@ def test_random_expressions_and_their_slopes_agree_even_on_nan_and_infinity(symb
 
 @settings(max_examples=40)
 @given(st.lists(st.integers(1, 23), min_size=3, max_size=3), st.integers(0, 1000))
+@pytest.mark.slow
 def test_matrix_algebra_agrees_on_random_patterns(sizes, seed):
     (n, m, k), random = sizes, np.random.default_rng(seed)
 
@@ -117,6 +118,7 @@ def assert_same_estimates(plant, samples):
     np.testing.assert_allclose(last.covariance, end.covariance, rtol=1e-9, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_a_run_with_spikes_jumps_a_gap_and_empty_tanks_gives_the_interpreters_estimates():
     tanks = load_plant("quadruple_tank", {"simulation.events": TROUBLE})
     assert_same_estimates(tanks, samples_of(tanks, 520))

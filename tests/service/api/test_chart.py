@@ -23,6 +23,7 @@ def record(journal, rig, seconds_ago, readings):
 
 
 @pytest.mark.parametrize("ticks", [300, 5000, 40_000], ids=["whole", "thinned", "summaries"])
+@pytest.mark.slow
 def test_thinning_keeps_spikes_and_gaps(tmp_path, ticks):
     rig, path = plant(), tmp_path / "lag.sqlite"
     readings = np.random.default_rng(0).normal(0, 0.1, ticks)

@@ -129,6 +129,7 @@ def test_leaving_does_not_wait_for_a_route_that_hangs(monkeypatch):
         wait_for(lambda: listener.fileno() == -1, "the server to close its socket")
 
 
+@pytest.mark.slow
 def test_a_history_of_many_slices_is_whole_and_in_order(wide):
     route = f"{wide.route}/history"
     page = wide.get(route, after=5, limit=301)

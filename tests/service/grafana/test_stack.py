@@ -37,6 +37,7 @@ def type_errors(folder, documents):
 
 
 @pytest.mark.skipif(not MODULES.exists(), reason="run npm install in tests/service/grafana")
+@pytest.mark.slow
 def test_dashboards_pass_grafanas_types(tmp_path):
     (tmp_path / "node_modules").symlink_to(MODULES)
     documents = [dashboard(load_plant(rig)) for rig in (*RIGS, "tclab")]

@@ -26,6 +26,7 @@ def seqs(estimates):
 
 
 @pytest.mark.posix
+@pytest.mark.slow
 def test_a_dead_loop_shows_as_stale_and_is_restarted(tanks):
     service = tanks.serve()
     service.estimate(after=5)
@@ -204,6 +205,7 @@ def test_a_filter_that_breaks_down_touches_no_other_rig(tanks, lab):
     assert service.health()["rigs"]["quadruple_tank"]["resets"] == 0
 
 
+@pytest.mark.slow
 def test_retention_keeps_unsent_ticks_until_the_size_limit(tanks, journal):
     service = tanks.serve()
     service.estimate(after=200)

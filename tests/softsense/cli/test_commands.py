@@ -60,6 +60,7 @@ def test_wrong_input_gets_a_message_and_status_2(lab, arguments, message):
     assert "hunter2" not in done.stderr
 
 
+@pytest.mark.slow
 def test_the_starter_is_observable_and_says_why_not_with_its_heater_off(lab):
     lab.command("new", "bath.toml")
     assert json.loads(lab.command("check", "bath.toml", "--json").stdout)["observable"]
@@ -96,6 +97,7 @@ def test_the_shipped_tclab_finds_a_hidden_sensor_on_a_real_board(lab, rig_data):
     assert json.loads(done.stdout)["hidden"]["T2"]["rmse"] < 1.0
 
 
+@pytest.mark.slow
 def test_tank_3_of_a_real_rig_is_found_from_the_lower_levels(rig_data):
     plant = softsense.load_plant(ROOT / "tests/compatibility/usp_quadruple_tank_format_1.toml")
     log = rig_data / "quadruple_tank/usp_0716_14h16_steps.csv"

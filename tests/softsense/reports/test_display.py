@@ -53,6 +53,7 @@ def in_a_notebook(anything):
     ],
     ids=["replay", "fit", "tune", "calibrate", "identify", "compare"],
 )
+@pytest.mark.slow
 def test_a_result_shows_as_a_line_a_table_and_a_picture(rig, logs, tmp_path, make, line, heading):
     result = make(rig, logs)
     shown = in_a_notebook(result)

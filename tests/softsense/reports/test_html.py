@@ -4,6 +4,7 @@ from softsense import fit, replay, report, simulate, tune
 from tests.plants import plant
 
 
+@pytest.mark.slow
 def test_a_report_stands_alone_and_shows_text_as_text(tmp_path, browser):
     title = "<script>document.title='hacked'</script>"
     rig = plant(
