@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from estimators.analysis.observability import regular_sensors, unobservable
+from estimators.analysis.observability import regular_sensors, unobservable, wanted
 from estimators.analysis.observer_design import error_poles, fixed_gain, solve_riccati
 from estimators.arrays import Array
 from estimators.model.equations import Model, disturbances
@@ -53,10 +53,16 @@ class Analysis:
     accuracy: dict[str, float]
     """The sd that a Kalman filter settles to; if it does not, that after 2000 periods."""
     notes: list[str]
+    deviations: int = 0
+    """How many of the states are Gauss-Markov deviations, which the rank does not count."""
+
+    @property
+    def full_rank(self) -> int:
+        return len(self.states) - self.deviations
 
     def __repr__(self) -> str:
         verdict = "observable" if self.observable else "NOT observable"
-        return f"<Analysis of {self.name}: {verdict}, rank {self.rank} of {len(self.states)}>"
+        return f"<Analysis of {self.name}: {verdict}, rank {self.rank} of {self.full_rank}>"
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ def analyse(plant: Plant) -> Analysis:
     linear = linearise(Model.of(plant))
     used, (Phi, Gamma, G) = regular_sensors(linear), linear.sampled
     C = linear.C[used]
-    rank, hidden = unobservable(linear, C)
+    rank, hidden = unobservable(linear, C, wanted(plant))
     gain, accuracy, settles = _steady_accuracy(linear, used)
     fixed = fixed_gain(linear)
     if fixed is not None:
@@ -104,6 +110,7 @@ def analyse(plant: Plant) -> Analysis:
         settles=settles,
         accuracy=accuracy,
         notes=_notes(linear, hidden, len(used)),
+        deviations=len(plant.estimated) - len(wanted(plant)),
     )
 
 
@@ -117,7 +124,8 @@ def vet(plant: Plant) -> list[str]:
         return []  # the other kinds may well run where no linearisation exists
     fixed_gain(linear)
     used = regular_sensors(linear)
-    return _notes(linear, unobservable(linear, linear.C[used])[1], len(used))
+    _, hidden = unobservable(linear, linear.C[used], wanted(plant))
+    return _notes(linear, hidden, len(used))
 
 
 def place(plant: Plant, count: int, progress: Progress = silently) -> list[Placement]:
@@ -130,7 +138,7 @@ def place(plant: Plant, count: int, progress: Progress = silently) -> list[Place
     noise_by_unit = {plant.unit_of(name): sensor.noise for name, sensor in sensors.items()}
     typical_change = dict(zip(plant.estimated, Model.of(plant).typical_change, strict=True))
     for name, state in plant.states.items():
-        if name not in read and name not in sensors:
+        if name in wanted(plant) and name not in read and name not in sensors:
             noise = _NEW_SENSOR_NOISE * float(typical_change[name])
             if state.unit:
                 noise = noise_by_unit.get(state.unit, noise)
@@ -144,7 +152,7 @@ def place(plant: Plant, count: int, progress: Progress = silently) -> list[Place
     names = list(sensors)
     placements = []
     for chosen in map(list, combinations(range(len(names)), count)):
-        rank, hidden = unobservable(linear, linear.C[chosen])
+        rank, hidden = unobservable(linear, linear.C[chosen], wanted(plant))
         accuracy = _steady_accuracy(linear, chosen)[1]
         shares = (
             np.array([accuracy[name] for name in plant.estimated]) / linear.model.typical_change

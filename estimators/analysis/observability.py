@@ -1,9 +1,12 @@
 """Which directions of a linear model's state its sensors can see."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from estimators.arrays import Array
 from estimators.model.linear import Linear
+from plant_configs.schema.tables import GaussMarkovState, Plant
 
 _ROUNDING = 1e-10  # a singular value below this, in balanced units, is no new direction
 _EXACT_ZERO = 1e-13  # the same, where no products have added their rounding
@@ -11,14 +14,21 @@ _INVOLVED = 1e-6  # a quantity's share in the unobservable directions
 _NO_COUPLING = 1e-30  # of the largest
 
 
-def unobservable(linear: Linear, C: Array) -> tuple[int, list[str]]:
-    """The observability rank with these sensors, and the quantities that they cannot settle.
+def wanted(plant: Plant) -> list[str]:
+    """All that is estimated, but for the deviations. Those die away, and only widen the bands."""
+    return [n for n, entry in plant.estimated.items() if not isinstance(entry, GaussMarkovState)]
+
+
+def unobservable(linear: Linear, C: Array, among: Collection[str]) -> tuple[int, list[str]]:
+    """The observability rank of these quantities, and those that the sensors cannot settle.
 
     The observability matrix itself is never formed: its powers of A lose rank to rounding.
     """
-    n, plant = len(linear.x), linear.model.plant
-    rates = linear.A - np.eye(n) if plant.discrete else linear.A
-    A, C = _balanced(rates, C, linear.model.typical_change)
+    n, plant = len(among), linear.model.plant
+    places = [list(plant.estimated).index(name) for name in among]
+    A = linear.A[np.ix_(places, places)]
+    rates = A - np.eye(n) if plant.discrete else A
+    A, C = _balanced(rates, C[:, places], linear.model.typical_change[places])
     # Directions that neither move anything nor are read, such as one parameter too many, are
     # found first, as the search below could blur them.
     known = _null_space(_unit_rows(np.vstack([A, C])))
@@ -32,7 +42,7 @@ def unobservable(linear: Linear, C: Array) -> tuple[int, list[str]]:
         known = np.vstack([known, fresh])
         fresh = fresh @ A
     hidden = np.linalg.norm(_null_space(seen), axis=0) > _INVOLVED
-    return len(seen), [name for name, lost in zip(plant.estimated, hidden, strict=True) if lost]
+    return len(seen), [name for name, lost in zip(among, hidden, strict=True) if lost]
 
 
 def regular_sensors(linear: Linear) -> list[int]:

@@ -31,7 +31,7 @@ def show_analysis(
     sensors = ", ".join(found.sensors) or "no sensor"
     print(
         f"{plant.name} is valid, and {verdict} from {sensors}: "
-        f"rank {found.rank} of {len(found.states)}."
+        f"rank {found.rank} of {found.full_rank}."
     )
     for note in found.notes:
         print(f"{note[0].upper()}{note[1:]}.")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from softsense import InputError, replay, simulate
+from softsense import InputError, analyse, replay, simulate
 from tests.plants import plant
 
 CONSTANT = {"states.x": {"rate": "0", "initial": 0, "sd": 100}, "inputs": {}}
@@ -75,3 +75,16 @@ def test_the_simulator_draws_each_run_anew_and_lets_it_wander():
 def test_what_cannot_be_meant_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         plant(overrides=settings)
+
+
+def test_a_deviation_is_not_meant_to_be_found_so_it_makes_no_plant_unobservable():
+    two_of_a_kind = {
+        "parameters.gain": {"value": 1, "variation": 0.2},
+        "parameters.loss": {"value": 1, "variation": 0.2},
+        "states.x.rate": "gain - loss*x",
+    }
+    found = analyse(plant(overrides=two_of_a_kind))
+    assert (found.observable, found.notes) == (True, [])
+    assert "observable, rank 1 of 1" in repr(found)
+    unread = {"states.z": {"rate": "gain - z", "initial": 1}}
+    assert analyse(plant(overrides=two_of_a_kind | unread)).unobservable == ["z"]
