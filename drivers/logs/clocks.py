@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
 from operator import ne
 
 import numpy as np
@@ -159,8 +158,13 @@ def _hints(table: Table, sure: list[_Candidate], options: LogOptions) -> list[_C
     reference = next(references, None) if hints else None
     if reference is not None:
         return [hint for hint in hints if _unit_by_pace(hint, reference, options)]
-    columns = (hint.columns[0] for hint in hints)
-    return list(compress(hints, map(_has_known_unit, columns)))
+    with_units = [hint for hint in hints if _has_known_unit(hint.columns[0])]
+    if with_units and hints[0] is not with_units[0] and not hints[0].moves[1]:
+        # A duration that is measured may rise too, so the earlier one must keep pace with it.
+        seconds = with_units[0].sample(options)
+        if seconds is not None and not _unit_by_pace(hints[0], seconds, options):
+            return []
+    return with_units
 
 
 def _has_known_unit(column: Column) -> bool:

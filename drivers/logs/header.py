@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from drivers.logs.cells import is_number, is_text, is_time_stamp, is_value
-from drivers.logs.headings import bare_unit, names_time, split_heading
+from drivers.logs.headings import bare_unit, hints_at_time, names_time, split_heading
 from drivers.logs.log import MAX_COLUMNS
 from plant_configs.schema.errors import InputError
 
@@ -57,14 +57,16 @@ def find_header(head: list[Row], source: str) -> Header:
     if (
         0 in numeric
         and len(with_values) > 1
-        and _are_numbered_headings(first_cells, body, is_first_line)
+        and _are_numbered_headings(first_cells, with_values[1][1], body, is_first_line)
     ):
         return _with_units_below(first_data_line, first_cells, dict(rows))
     above = [(line, _uncommented(cells)) for line, cells in rows if line < first_data_line]
     fewest_words = min(len(numeric), max(2, len(numeric) / 2))  # one word alone may be a title
     candidates = [(line, cells) for line, cells in above if _words(cells, numeric) >= fewest_words]
     if not candidates:
-        return Header([""] * width, [""] * width, first_data_line - 1, named=False)
+        doubt = f"line {first_data_line} is read as data; delete it if it only numbers the columns"
+        notes = [doubt] if _counts_columns(first_cells) else []
+        return Header([""] * width, [""] * width, first_data_line - 1, named=False, notes=notes)
     not_units = [(line, cells) for line, cells in candidates if not as_units(cells)]
     heading_line, headings = _best_headings(not_units or candidates[:1], above, numeric, width)
 
@@ -154,9 +156,10 @@ def _filled_from_above(
 def _best_headings(candidates: list[Row], above: list[Row], numeric: set[int], width: int) -> Row:
     """Of a header of several lines, the one that fits, names the time and tells columns apart.
 
-    Of equals, the last.
+    Of equals, the one that stands over units, or else the last.
     """
     filled = {line for line, cells in above if not has_values(cells) or as_units(cells)}
+    over_units = {line - 1 for line, cells in above if as_units(cells)}
     top = candidates[-1][0]
     while top - 1 in filled:
         top -= 1
@@ -168,7 +171,10 @@ def _best_headings(candidates: list[Row], above: list[Row], numeric: set[int], w
         tells_apart = len(distinct) >= len(numeric) - 1
         is_last = line == candidates[-1][0]
         has_few_units = sum(bool(bare_unit(cell)) for cell in cells) < 2
-        return fits or is_last, has_time_heading(cells), tells_apart, has_few_units
+        is_over_units = line in over_units
+        has_hint = is_over_units and any(hints_at_time(*split_heading(cell)) for cell in cells)
+        has_time = has_time_heading(cells) or has_hint
+        return fits or is_last, has_time, tells_apart, has_few_units, is_over_units
 
     return max((row for row in reversed(candidates) if row[0] >= top), key=evidence)
 
@@ -189,15 +195,22 @@ def _describes_columns(cells: list[str], numeric: set[int]) -> bool:
     return 0 in numeric and begins_with_word and not any(map(is_time_stamp, cells))
 
 
-def _are_numbered_headings(cells: list[str], body: list[list[str]], is_first_line: bool) -> bool:
+def _are_numbered_headings(
+    cells: list[str], below: list[str], body: list[list[str]], is_first_line: bool
+) -> bool:
     """As in `Time,101,102`; `Depth,10,20` over stamps; or pandas's `,0,1` and `0,1,2`."""
     others = list(filter(None, cells[1:]))
     if len(set(others)) < len(others) or not all(map(is_number, others[-1:])):
         return False
     heads_values = not is_value(cells[0]) and all(is_value(row[0]) for row in body)
-    counts_columns = len(cells) > 2 and cells == [str(j) for j in range(len(cells))]
-    heads_decimals = counts_columns and all("." in "".join(row[1:2]) for row in body)
-    return has_time_heading(cells[:1]) or (is_first_line and (heads_values or heads_decimals))
+    are_decimals = all("." in "".join(row[1:2]) for row in body)
+    counts_from_below = below[0] == "0" and len({row[0] for row in body} - {"0"}) >= len(body) - 1
+    heads_data = _counts_columns(cells) and (are_decimals or counts_from_below)
+    return has_time_heading(cells[:1]) or (is_first_line and (heads_values or heads_data))
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    return len(cells) > 2 and cells == [str(j) for j in range(len(cells))]
 
 
 def _with_units_below(line: int, headings: list[str], rows: dict[int, list[str]]) -> Header:

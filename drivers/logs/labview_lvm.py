@@ -15,7 +15,8 @@ from drivers.logs.log import Array, Column, Table
 from drivers.logs.sections import Reading
 from drivers.logs.series import Series, collected, is_empty, spans
 from drivers.logs.table_builder import TableBuilder
-from plant_configs.schema.errors import InputError
+from drivers.logs.unit_names import seconds_in
+from plant_configs.schema.errors import InputError, quoted
 
 Properties = dict[str, list[str]]
 """By key, one value for the file or one for each channel."""
@@ -51,6 +52,7 @@ def read_lvm(blocks: Iterable[Iterable[Row]], reading: Reading) -> Table:
             elif cells[0] != "X_Value":
                 properties[cells[0]] = cells[1:]
             else:
+                _require_time_axis(properties, reading)
                 header = _header(line, cells, properties)
                 if builder:
                     builder.add_rows(data)
@@ -69,12 +71,29 @@ def read_lvm(blocks: Iterable[Iterable[Row]], reading: Reading) -> Table:
     return table
 
 
+def _require_time_axis(properties: Properties, reading: Reading) -> None:
+    others = set(properties.get("X_Dimension", [])) - {"Time", "Unknown", ""}
+    if others and not reading.options.period and "time" not in reading.options.map:
+        raise InputError(
+            f"{reading.source}: its X axis is {quoted(min(others))}, not time; if it is a log all "
+            "the same, pass --period or --map time="
+        )
+
+
+def _x_unit(properties: Properties, channel: int) -> str:
+    label = "".join(properties.get("X_Unit_Label", [])[channel : channel + 1])
+    return label if seconds_in(label) else "s"
+
+
 def _header(line: int, cells: list[str], properties: Properties) -> Header:
     headings = [
         f"X_Value {number}" if cell == "X_Value" and number > 1 else cell
         for number, cell in enumerate(cells, 1)
     ]
-    units = ["s", *properties.get("Y_Unit_Label", [])] + [""] * len(cells)
+    units = ["", *properties.get("Y_Unit_Label", [])] + [""] * len(cells)
+    for place, cell in enumerate(cells):
+        if cell == "X_Value":  # of the channel after it, whose properties stand one place earlier
+            units[place] = _x_unit(properties, place)
     return Header(headings, units[: len(cells)], line, True, line, optional_cells=len(cells))
 
 
@@ -101,8 +120,11 @@ def _timings(header: Header, properties: Properties) -> dict[str, _Timing]:
             ).total_seconds()
         return math.nan
 
+    def seconds(key: str, channel: int) -> float:
+        return number(key, channel) * (seconds_in(_x_unit(properties, channel)) or 1)
+
     return {
-        heading: _Timing(number("X0", k), number("Delta_X", k), number("Samples", k), stamp(k))
+        heading: _Timing(seconds("X0", k), seconds("Delta_X", k), number("Samples", k), stamp(k))
         for k, heading in enumerate(header.headings[1:])
         if number("Delta_X", k) > 0
     }

@@ -10,6 +10,7 @@ from drivers.logs.alignment import on_one_clock
 from drivers.logs.arrays import array_column, check_size
 from drivers.logs.headings import hints_at_time, names_time, split_heading
 from drivers.logs.log import Column, LogOptions, Table, choose_sheet
+from drivers.logs.unit_names import is_common_unit, seconds_in
 from plant_configs.schema.errors import InputError, quoted
 
 _INTERLEAVED = 1 << 5  # the format's flag kTocInterleavedData
@@ -86,10 +87,20 @@ def _column(channel: Any, rows: int) -> Column:
     return array_column(channel.name, channel[:], unit, rows)
 
 
+def _x_unit(properties: dict[str, Any]) -> float:
+    """In seconds; 0 for an axis that is no time, as a spectrum's."""
+    label = str(properties.get("wf_xunit_string") or "s")
+    return seconds_in(label) or (0 if is_common_unit(label) else 1)
+
+
+def _step(properties: dict[str, Any]) -> float:
+    return float(properties.get("wf_increment", 0) * _x_unit(properties))
+
+
 def _add_times(table: Table, channels: list[Any]) -> None:
     """From the waveforms' properties. A channel that has none is timed as the first that has."""
-    waveforms = [c.properties for c in channels if c.properties.get("wf_increment", 0) > 0]
-    rates = {properties["wf_increment"] for properties in waveforms}
+    waveforms = [c.properties for c in channels if _step(c.properties) > 0]
+    rates = set(map(_step, waveforms))
     has_time = any(c.text or names_time(c.name, c.unit) for c in table.columns)
     if not waveforms or (has_time and len(rates) == 1):
         return
@@ -102,7 +113,8 @@ def _add_times(table: Table, channels: list[Any]) -> None:
         properties = channel.properties if channel.properties in waveforms else waveforms[0]
         stamp = properties.get("wf_start_time")
         delay = (stamp - origin) / _SECOND if stamp in stamps else 0.0
-        timings.append((delay + properties.get("wf_start_offset", 0), properties["wf_increment"]))
+        offset = properties.get("wf_start_offset", 0) * _x_unit(properties)
+        timings.append((delay + offset, _step(properties)))
     earliest = min(start for start, _ in timings)
     ticks = np.arange(len(table.lines))
     clocks = {(t, step): np.round(t - earliest + ticks * step, 12) for t, step in set(timings)}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from nptdms import ChannelObject, TdmsWriter
 
-from softsense import read_log
+from softsense import InputError, read_log
 
 START = "LabVIEW Measurement,\nSeparator,Comma\n***End_of_Header***"
 
@@ -46,6 +46,16 @@ FILES = {
     "two rates and one X": (
         segment("0,1,5 / 1,2,6 / 2,3,", samples="3,2", step="1,2"),
         {"@": [0, 1, 2], "T": [1, 2, 3], "V": [5, None, 6]},
+    ),
+    "steps in milliseconds": (
+        "\nX_Unit_Label,ms,ms"
+        + segment(FIRST, step="500,500")
+        + segment(SECOND, step="500,500", time="12:00:02,12:00:02"),
+        {"@": [0, 0.5, 2, 2.5], **BOTH},
+    ),
+    "an X in minutes": (
+        "\nX_Unit_Label,min,min" + segment("0,1,5 / 1,2,6"),
+        {"@": [0, 60], "T": [1, 2], "V": [5, 6]},
     ),
     "an X for each channel": (
         segment("0,1,0,5 / 1,2,2,6", step="1,,2", names="T,X_Value,V"),
@@ -90,3 +100,16 @@ def test_a_faster_tdms_channel_is_not_put_on_the_slow_clock(tmp_path, table_of):
     log = read_log(tmp_path / "log.tdms")
     assert table_of(log) == {"@": [0, 1], "T [Deg F]": [0, 1]}
     assert "'U'" in log.notes[0]
+
+
+def test_an_lvm_spectrum_is_no_log(read_text):
+    with pytest.raises(InputError, match="its X axis is 'Frequency', not time"):
+        read_text(START + "\nX_Dimension,Frequency,Frequency" + segment(FIRST))
+
+
+@pytest.mark.parametrize(("unit", "times"), [("ms", [0, 0.002]), ("", [0, 2]), ("Hz", None)])
+def test_a_tdms_waveform_steps_in_its_own_unit(tmp_path, table_of, unit, times):
+    properties = {"wf_increment": 2.0, "wf_xunit_string": unit}
+    with TdmsWriter(tmp_path / "log.tdms") as writer:
+        writer.write_segment([ChannelObject("run", "T", np.array([5.0, 3]), properties)])
+    assert table_of(read_log(tmp_path / "log.tdms")).get("@") == times

@@ -42,6 +42,14 @@ HEADERS = {
         "0,1,2 / 0,20.5,0.0 / 1,21.0,40.0 / 2,21.5,40.0",
         {"0": RUN["@"], "1": RUN["T"], "2": RUN["Q"]},
     ),
+    "pandas's column numbers over whole numbers": (
+        "0,1,2 / 0,205,0 / 1,210,40",
+        {"0": [0, 1], "1": [205, 210], "2": [0, 40]},
+    ),
+    "names, units, and settings that look like names": (
+        f"Time 1 - slow,T,Q / s,°C,% / dt =1 s,dt =1 s,dt =1 s / Time,Pt100,Voltage / {ROWS}",
+        IN_DEGREES,
+    ),
     "depths over stamps": ("Depth,2,3 / " + lines("{D} 12:00:0{k},{T},{Q}"), NUMBERED),
     "units of one letter": (
         f"Pt,U,I / idx,V,A / {ROWS}",
@@ -430,3 +438,13 @@ def test_a_second_table_far_down_is_not_put_under_the_first(read_text, table_of)
 def test_a_number_in_map_counts_the_fields_of_a_capture(read_text):
     assert read_text(lines("T: {T} Q: {Q}")).find("2", "").values.tolist() == RUN["T"]
     assert read_text(lines("12:00:0{k} -> {T} {Q}")).find("3", "").values.tolist() == RUN["T"]
+
+
+def test_a_rising_duration_is_not_taken_for_the_clock_that_stands_before_it(read_text, table_of):
+    content = "Sample Time,Residence Time (s),T / " + lines("{k},30.{k},{T}")
+    assert read_text(content).time is None
+    assert table_of(read_text(content, map={"time": "Sample Time"}))["@"] == RUN["@"]
+
+
+def test_a_first_row_that_may_number_the_columns_is_pointed_out(read_text):
+    assert any("numbers the columns" in note for note in read_text("0,1,2 / 5,8,9 / 9,7,9").notes)
