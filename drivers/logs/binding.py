@@ -59,7 +59,19 @@ def quantity(log: Log, plant: Plant, name: str, options: LogOptions) -> Series:
         log.notes.append(f"the column of {name} is empty")
     if sensor and not column.unit and name not in options.unit:
         _check_temperature_scale(log, column, plant, name)
+    if name in plant.inputs and column.with_codes is not None:
+        return _failed_at_codes(values, column.with_codes)
     return values
+
+
+def _failed_at_codes(values: Series, with_codes: Series) -> Series:
+    """A missing input is one that has not changed. One that could not be read is infinite."""
+    pairs = zip(blocks(values), blocks(with_codes), strict=True)
+    marked = (
+        np.where(np.isnan(kept) & ~np.isnan(written), np.inf, kept) for kept, written in pairs
+    )
+    failed: Series = collected(marked, values)
+    return failed
 
 
 def no_values(log: Log) -> Series:

@@ -32,7 +32,9 @@ def drop_fault_codes(log: Log) -> None:
     for column in log.columns:
         if column.text is None and column.heading not in log.clock_headings():
             _drop_fault_words(log, column)
-            column.values = without_fault_codes(log, column, column.unit)
+            cleaned = without_fault_codes(log, column, column.unit)
+            if cleaned is not column.values:
+                column.values, column.with_codes = cleaned, column.values
 
 
 def _drop_fault_words(log: Log, column: Column) -> None:

@@ -64,6 +64,8 @@ class Column:
     """Its place in the line, where labels and marks stand in fields of their own."""
     zero: float | None = field(default=None, repr=False)
     """For a clock in seconds that a format has dated: its zero, as seconds since 1970."""
+    with_codes: Series | None = field(default=None, repr=False)
+    """The `values` as written, if fault codes have been taken out of them."""
 
     def cells(self) -> Any:
         """Its numbers; or if it has stamps or words, all of its cells as objects."""

@@ -77,3 +77,14 @@ def test_a_recorder_s_word_for_a_fault_is_a_missing_value(read_text, table_of, w
 def test_85_is_a_code_in_a_warm_run_that_never_comes_near_it(read_text, table_of, top, first):
     rows = " / ".join(f"{k},{20.25 + (top - 20) * k / 100}" for k in range(1, 100))
     assert table_of(read_text(f"time,T (°C) / 0,85 / {rows}"))["T [°C]"][0] == first
+
+
+def test_an_input_that_shows_a_code_is_held_and_the_estimate_is_not_good(tmp_path):
+    """An empty cell only says that the input has not changed."""
+    heater = [40, 40, "", -9999, -9999, 40]
+    rows = [f"{k},{Q1},0,21.0{k},21.0{k}" for k, Q1 in enumerate(heater)]
+    (tmp_path / "log.csv").write_text("\n".join(["time,Q1,Q2,T1,T2", *rows]))
+    run = replay(load_plant("tclab"), tmp_path / "log.csv")
+    assert [run[k].inputs["Q1"] for k in range(6)] == [40] * 6
+    assert [k for k in range(6) if run[k].quality != "good"] == [3, 4]
+    assert run[3].held == ["Q1"]
