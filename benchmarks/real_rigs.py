@@ -9,7 +9,6 @@ A calibrated example has learnt from all its logs, so only making it shows its l
 import os
 import sys
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,9 +37,8 @@ def make_quadruple_tank(data: Path) -> Scores:
     plant = load_plant(guess := GUESSES / "usp_quadruple_tank.toml")
     logs = sorted(data.glob("quadruple_tank/usp_[0hl]*.tdms"))
     free = [name for name, p in plant.parameters.items() if not (p.variation or p.fluctuation)]
-    in_folds = partial(calibrate, plant, logs, free, reference=["h3", "h4"], hide_after=1)
-    save_plant(in_folds(folds=8).plant, EXAMPLES / guess.name, like=guess)
-    found = in_folds(folds=len(logs))
+    found = calibrate(plant, logs, free, reference=["h3", "h4"], hide_after=1, folds=len(logs))
+    save_plant(found.plant, EXAMPLES / guess.name, like=guess)
     yield from found.after.items()
     filled = [e.after for e in found.left_out if np.nanmean(e.traces[1].reference) > FILLED]
     yield f"the {len(filled)} filled upper tanks", mean_score(filled)
