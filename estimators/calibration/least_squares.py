@@ -38,6 +38,7 @@ _NOISE_BOOST, _LEAST_NOISE = 100, 1e-3
 _DRIFT_FACTORS = (1, 3, 10, 30, 100, 1000)
 _ROUGH, _FINE = 1e-3, 1e-8  # relative falls in cost that end a first and a final descent
 _MAX_EVALUATIONS = 150  # of one descent
+_EVALUATIONS_TO_GET_AHEAD = 40  # a further start that is still behind the best is then given up
 _USUAL_EVALUATIONS = 30  # of a whole fit, by which to judge whether compiling pays
 _USUAL_GAIN_UPDATES, _MAX_GAIN_UPDATES = 3, 10
 _MAX_SHRINKING = 30  # of a parameter, in the first descent
@@ -110,7 +111,9 @@ def _best_free_run(problem: "_Problem", starts: int, progress: Progress) -> _Min
             guess = best.point.copy()
             factors = np.exp(_SCATTER * random.standard_normal(problem.free_count))
             guess[: problem.free_count] *= factors
-        best = min(best, problem.descend(guess), key=lambda minimum: minimum.cost)
+        found = problem.descend(guess, evaluations=_EVALUATIONS_TO_GET_AHEAD)
+        if found.cost < best.cost:
+            best = found if found.converged else problem.descend(found.point)
     return best
 
 
@@ -221,7 +224,9 @@ class _Problem:
             self._predictors[method] = predictor
         self._data, self._predictor = data, self._predictors[method]
 
-    def descend(self, start: Array, tolerance: float = _FINE) -> _Minimum:
+    def descend(
+        self, start: Array, tolerance: float = _FINE, evaluations: int = _MAX_EVALUATIONS
+    ) -> _Minimum:
         def scaled(point: Array) -> Array:
             """Around 1, because SciPy's first step is as long as the starting point."""
             return 1 + (point - self.start) / self._scale
@@ -253,7 +258,7 @@ class _Problem:
             ftol=max(tolerance, self._finest),
             xtol=1e-10,  # these two are so small that the fall in cost decides
             gtol=1e-12,
-            max_nfev=_MAX_EVALUATIONS,
+            max_nfev=evaluations,
         )
         point = np.clip(unscaled(found.x), self._low, self._high)
         return _Minimum(point, 2 * found.cost, converged=found.status > 0)

@@ -47,6 +47,7 @@ class OfflineFilter:
         self._layout = self._filter.layout
         self.model = self._filter.model
         self._initial = self._engine.initial
+        self._maps: dict[int, ca.Function] = {}  # of `_cross_covariance`, by the number of rows
 
     def prepare_for(self, steps: int) -> None:
         """Say that so many steps are to come, which may make it worth compiling them."""
@@ -94,7 +95,9 @@ class OfflineFilter:
         start["mean"], start.P = mean, covariance
         estimates, states = self._empty_table(count), np.empty((count, width(parts)))
         self._engine.run(bytes(start), samples, estimates.rows, states)
-        by_row = Kernel(self._cross_covariance.map(count))
+        if count not in self._maps:
+            self._maps[count] = self._cross_covariance.map(count)
+        by_row = Kernel(self._maps[count])
         by_row(*(states[:, parts[name]].tobytes() for name in ("mean", "inputs", "covariance")))
         PHt = np.array(by_row.numbers[0])
         return estimates, PHt.reshape(count, len(self._layout.sensors), -1)
