@@ -64,6 +64,8 @@ class Calibration(Shown):
     left_out: list[LeftOut]
     verdict: list[str]
     notes: list[str]
+    widening: float = 1.0
+    """The factor by which all noise was made larger than tuning had found."""
 
 
 def calibrate(
@@ -118,7 +120,16 @@ def calibrate(
     verdict = calibration_verdict(finished, reference, before, after, changed, len(runs))
     verdict += why_held + search.remarks
     return Calibration(
-        finished, free, method, search.refinements, before, after, left_out, verdict, notes
+        finished,
+        free,
+        method,
+        search.refinements,
+        before,
+        after,
+        left_out,
+        verdict,
+        notes,
+        search.widening,
     )
 
 

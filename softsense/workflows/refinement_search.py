@@ -37,6 +37,7 @@ class RefinementSearch:
         self.traces: Traces = {}
         self.refinements: list[Refinement] = []
         self.remarks: list[str] = []
+        self.widening = 1.0
 
     def run(self, given: Plant) -> None:
         steps = refinements(given, self._aim)
@@ -64,7 +65,8 @@ class RefinementSearch:
             needed_widening({key: each for key, each in self.traces.items() if key not in fold})
             for fold in self._folds
         ]
-        if factors[-1] == 1:
+        self.widening = factors[-1]
+        if self.widening == 1:
             return
         tasks = [
             Task(widened(plant, factor, self._aim), fold, None)
@@ -72,7 +74,7 @@ class RefinementSearch:
         ]
         self._keep(self._outcomes(tasks, slice(0, len(tasks))))
         self.remarks.append(
-            f"All noise was then made {factors[-1]:.2f} times as large, for the bands to hold on "
+            f"All noise was then made {self.widening:.2f} times as large, for the bands to hold on "
             "other runs."
         )
 

@@ -57,14 +57,12 @@ def test_it_agrees_with_a_plain_numpy_ekf():
         np.testing.assert_allclose(ours.part("sd")[k, :4], np.sqrt(np.diag(P)), rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("seeds", [1, pytest.param(20, marks=pytest.mark.slow)])
-def test_the_heater_mixer_meets_its_accuracy(seeds):
-    heater, errors = load_plant("heater_mixer"), {"T1": [], "beta": []}
-    for seed in range(seeds):
-        log = simulate(heater, 5000, seed)
-        result, settled = replay(heater, log), log["time"] % 2500 >= 600
-        for name, found in errors.items():
-            found.append((result.value(name) - log[f"{name}_true"])[settled])
+def test_the_heater_mixer_meets_its_accuracy():
+    """On one run; test_published.py holds twenty to tighter limits."""
+    heater = load_plant("heater_mixer")
+    log = simulate(heater, 5000, 0)
+    result, settled = replay(heater, log), log["time"] % 2500 >= 600
+    errors = {name: (result.value(name) - log[f"{name}_true"])[settled] for name in ("T1", "beta")}
     assert np.sqrt(np.mean(np.square(errors["T1"]))) < 0.2
     assert np.sqrt(np.mean(np.square(errors["beta"]))) < 0.01
 

@@ -116,6 +116,8 @@ def test_calibrate_finds_its_parameters_and_its_noise(log):
     found = calibrate(guess, log, list(TRUE), reference="speed_true", folds=2)
     values = {name: found.plant.parameters[name].value for name in TRUE}
     assert values == pytest.approx(TRUE, rel=0.05)
-    assert found.plant.measurements["angle"].noise == pytest.approx(0.02, rel=0.3)
+    tuned_noise = found.plant.measurements["angle"].noise / found.widening
+    assert tuned_noise == pytest.approx(0.02, rel=0.3)
+    assert found.widening < 1.4  # the model is right, so only two blocks' allowance is needed
     (left_out,) = found.after.values()
     assert left_out.rmse < 0.02
