@@ -10,7 +10,7 @@ demo: $(VENV)/has-softsense
 	@exec $(BIN)/softsense demo $(ARGS)
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

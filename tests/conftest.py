@@ -19,6 +19,14 @@ if sys.platform != "win32":
     collect_ignore = ["service/test_windows_endings.py"]
 
 
+# They are begun first, so that no core is left waiting for one of them at the end.
+LONGEST_FILES = {
+    *("test_docs", "test_install", "test_ekf", "test_published", "test_machine_code"),
+    *("test_calibrate", "test_calibration", "test_more_rigs", "test_plant_forms", "test_display"),
+    *("test_switching_off", "test_survival", "test_servers", "test_end_to_end", "test_commands"),
+}
+
+
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
@@ -34,6 +42,7 @@ def pytest_ignore_collect(collection_path, config):
 
 
 def pytest_collection_modifyitems(config, items):
+    items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
     if config.getoption("--long"):
         return
     marks = {"long"} if config.getoption("--slow") else {"long", "slow"}
