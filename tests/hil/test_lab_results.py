@@ -62,6 +62,7 @@ def post(service, **result):
     return service.http.post(f"{service.route}/measurements", json=result, headers=BEARER)
 
 
+@pytest.mark.slow
 def test_a_concentration_posted_20_periods_late_improves_the_estimate(lab, reactor):
     service = lab.serve(*reactor.wired)
     drawn = service.estimate(after=60)

@@ -12,6 +12,7 @@ from tests.plants import driven, plant
 W = np.array([[0.04, 0.02], [0.02, 0.09]])
 
 
+@pytest.mark.slow
 def test_a_period_of_many_time_constants_gives_the_settled_variance():
     log = simulate(plant(overrides={"period": 1000}), 1000 * 1500, 0)
     assert np.std(log["x_true"]) == pytest.approx(0.05**0.5, rel=0.06)

@@ -83,6 +83,7 @@ def test_the_heater_mixer_settles_where_the_balances_say():
     assert state.mean[:3] == pytest.approx([327.49, 0.35665, 314.29], rel=2e-5)
 
 
+@pytest.mark.slow
 def test_any_parameter_can_be_estimated():
     changes = {"parameters.beta.estimate": False, "parameters.beta": 0.9, "parameters.U.sd": 50}
     changes |= {
@@ -96,6 +97,7 @@ def test_any_parameter_can_be_estimated():
 
 @pytest.mark.parametrize("tau", [1e-3, 0.05, 0.4, 10])
 @pytest.mark.parametrize("start", [0, 5], ids=["at rest", "moving"])
+@pytest.mark.slow
 def test_prediction_is_accurate_however_stiff_the_plant_and_uneven_the_time(tau, start):
     lagging = {"rate": f"(x - lag) / {tau}", "initial": 0, "sd": 1}
     estimator = Estimator(

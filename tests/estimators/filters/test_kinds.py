@@ -27,6 +27,7 @@ R = np.array([[0.04, 0.01], [0.01, 0.09]])
 
 
 @pytest.mark.parametrize("settings", KINDS.values(), ids=KINDS)
+@pytest.mark.slow
 def test_every_kind_takes_missing_data_uneven_time_and_a_restart(settings):
     tanks, random = load_plant("quadruple_tank", {"estimator": settings}), np.random.default_rng(0)
     log, first, second = simulate(tanks, 600, 1), Estimator(tanks), Estimator(tanks)

@@ -9,7 +9,12 @@ from plant_configs.schema.loader import shipped
 from softsense import load_plant, replay, simulate
 from tests.processes import ROOT
 
-MANY_RUNS = (published.heater_mixer, published.batch_reactor)
+MANY_RUNS = (
+    published.heater_mixer,
+    published.batch_reactor,
+    published.cstr,
+    published.tubular_reactor,
+)
 
 
 def documented(plant):

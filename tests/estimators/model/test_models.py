@@ -54,6 +54,7 @@ def test_parameter_doubt_becomes_process_noise_with_its_correlations():
 
 @pytest.mark.parametrize("kind", ["ekf", "ukf"])
 @pytest.mark.parametrize("n", [3, 30])
+@pytest.mark.slow
 def test_states_that_all_drive_each_other_follow_the_matrix_exponential(n, kind):
     own, total = 0.01 + 0.001 * np.arange(n), " + ".join(f"x{i}" for i in range(n))
     states = {
@@ -89,6 +90,7 @@ def test_a_bias_is_found(owner, name):
 
 
 @pytest.mark.parametrize("velocity", [2, -2])
+@pytest.mark.slow
 def test_a_profile_settles_as_tanks_in_series_do(velocity):
     profile = {"rate": "-x", "velocity": velocity, "inflow": 1, "initial": 0}
     tables = {"states.x": profile, "measurements": {}, "outputs.middle": "at(x, 0.5)"}

@@ -51,6 +51,7 @@ def assert_same_covariance(found, expected, tolerance=3e-4):
 
 
 @pytest.mark.parametrize("settings", KINDS.values(), ids=KINDS)
+@pytest.mark.slow
 def test_the_doubt_about_a_stable_state_levels_off_in_every_kind(settings):
     for P in coasted(plant(overrides={"estimator": settings}), (0, 1000), range(200)):
         assert P[0, 0] == pytest.approx(0.1**2 * 10 / 2, rel=1e-4)

@@ -51,6 +51,7 @@ def test_the_state_its_jacobian_and_its_noise_are_radaus(problem, seconds):
     np.testing.assert_allclose(Q / scale, Q_expected / scale, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_across_a_relaxation_jump_the_state_and_its_jacobian_hold_and_the_noise_roughly():
     """Q is the integral of M W M' back from the end, as its own equation cancels to nothing."""
     problem, start, seconds = VAN_DER_POL, [1.01945408, -0.02519248], 1.0

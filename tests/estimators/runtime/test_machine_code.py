@@ -65,6 +65,7 @@ def assert_same_results(function, points):
 @pytest.mark.parametrize("symbols", [ca.SX, ca.MX])
 @settings(max_examples=40)
 @given(st.lists(trees, min_size=4, max_size=4), st.integers(0, 1000))
+@pytest.mark.slow
 def test_random_expressions_and_their_slopes_agree_even_on_nan_and_infinity(symbols, forest, seed):
     variables = [symbols.sym(name, 11) for name in "abc"]
     results = [evaluated(tree, variables) for tree in forest]
@@ -163,6 +164,7 @@ def test_what_cannot_be_built_is_interpreted(caplog):
     ],
     ids=["missing", "switched off", "forbidden"],
 )
+@pytest.mark.slow
 def test_without_llvm_a_step_gives_the_same(hindrance):
     program = f"""
 import os, sys

@@ -109,6 +109,7 @@ def test_floats_and_casadi_agree_with_python(text, x, y):
 
 
 @given(st.text(max_size=40) | st.text("xy1.e+-*/^(), minsqrt[]<>=", max_size=30))
+@pytest.mark.slow
 def test_any_text_is_either_refused_or_can_be_evaluated(text):
     with suppress(ValueError):
         expression = parse(text)

@@ -51,6 +51,7 @@ def test_each_kind_of_filter_finds_the_gain_of_the_day(kind):
     assert run.sd("gain_deviation")[-1] < 0.05
 
 
+@pytest.mark.slow
 def test_the_simulator_draws_each_run_anew_and_lets_it_wander():
     varying = plant(overrides=VARYING)
     starts = [simulate(varying, 2, seed)["gain_deviation_true"][0] for seed in range(60)]

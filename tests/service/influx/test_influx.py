@@ -12,6 +12,7 @@ def caught_up(service, influx):
     return seq
 
 
+@pytest.mark.slow
 def test_everything_is_stored_by_the_time_sigterm_has_ended_the_service(tanks, influx, lab):
     service = tanks.serve(*influx.flags)
     service.estimate(after=100)
@@ -20,6 +21,7 @@ def test_everything_is_stored_by_the_time_sigterm_has_ended_the_service(tanks, i
     assert influx.seqs() == list(range(1, last + 1))
 
 
+@pytest.mark.slow
 def test_a_value_typed_as_a_whole_number_is_still_a_float(tanks, influx):
     service = tanks.serve(*influx.flags, settings={"states.h3.initial": 0})
     service.estimate(after=20)

@@ -130,6 +130,7 @@ def test_a_damaged_journal_is_set_aside_whole(tanks, journal, offset):
     assert (service.history()[0]["seq"] > 100) == bool(offset)
 
 
+@pytest.mark.slow
 def test_damage_found_while_running_sets_the_journal_aside(tanks, journal):
     service = tanks.serve()
     service.estimate(after=150)

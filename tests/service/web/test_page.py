@@ -91,6 +91,7 @@ def test_the_page_asks_for_the_token_and_shows_a_stale_loop(tanks, lab, browser)
     wait_for(lambda: "Stale" in browser.text("#banner"))
 
 
+@pytest.mark.slow
 def test_the_page_shows_a_heater_that_could_not_be_switched_off(bath, browser):
     bath.describe(safe_after=1)
     service = bath.serve()

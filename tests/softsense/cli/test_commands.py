@@ -53,6 +53,7 @@ def test_a_simulated_log_replays_row_for_row(lab):
         ("export log.csv --out x.csv", "is no journal"),
     ],
 )
+@pytest.mark.slow
 def test_wrong_input_gets_a_message_and_status_2(lab, arguments, message):
     (lab.folder / "log.csv").write_text("time,Q1,Q2,T1,T2\n0,0,0,21,21\n")
     done = lab.command(*arguments.split(), status=2)

@@ -116,6 +116,7 @@ def assert_streams_alike(files, content, **asked):
 
 
 @pytest.mark.parametrize(("content", "flags"), AWKWARD.values(), ids=AWKWARD)
+@pytest.mark.slow
 def test_an_awkward_log_streams_to_the_same_bytes(files, content, flags):
     summary = assert_streams_alike(files, content, options=LogOptions(**flags))
     assert list(summary.sensors) == ["T1", "T2"]

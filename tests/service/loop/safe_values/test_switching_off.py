@@ -13,6 +13,7 @@ from tests.processes import ROOT, alive, slow_case, wait_for
 
 
 @pytest.mark.parametrize("bath", ["rtu", "answering", "streaming"], indirect=True)
+@pytest.mark.slow
 def test_frames_lost_at_shutdown_are_sent_again(bath):
     service = bath.heat()
     bath.heater.to_lose = 2
