@@ -79,8 +79,8 @@ def analyse(plant: Plant) -> Analysis:
     """Linearise the plant, and say what its sensors can see and how well."""
     linear = linearise(Model.of(plant))
     used, (Phi, Gamma, G) = regular_sensors(linear), linear.sampled
-    C = linear.C[used]
-    rank, hidden = unobservable(linear, C, wanted(plant))
+    C, quantities = linear.C[used], wanted(plant)
+    rank, hidden = unobservable(linear, C, quantities)
     gain, accuracy, settles = _steady_accuracy(linear, used)
     fixed = fixed_gain(linear)
     if fixed is not None:
@@ -110,7 +110,7 @@ def analyse(plant: Plant) -> Analysis:
         settles=settles,
         accuracy=accuracy,
         notes=_notes(linear, hidden, len(used)),
-        deviations=len(plant.estimated) - len(wanted(plant)),
+        deviations=len(plant.estimated) - len(quantities),
     )
 
 
@@ -137,8 +137,9 @@ def place(plant: Plant, count: int, progress: Progress = silently) -> list[Place
     read = {plant.sensor_equations[name].text for name in sensors}
     noise_by_unit = {plant.unit_of(name): sensor.noise for name, sensor in sensors.items()}
     typical_change = dict(zip(plant.estimated, Model.of(plant).typical_change, strict=True))
+    quantities = wanted(plant)
     for name, state in plant.states.items():
-        if name in wanted(plant) and name not in read and name not in sensors:
+        if name in quantities and name not in read and name not in sensors:
             noise = _NEW_SENSOR_NOISE * float(typical_change[name])
             if state.unit:
                 noise = noise_by_unit.get(state.unit, noise)
@@ -152,7 +153,7 @@ def place(plant: Plant, count: int, progress: Progress = silently) -> list[Place
     names = list(sensors)
     placements = []
     for chosen in map(list, combinations(range(len(names)), count)):
-        rank, hidden = unobservable(linear, linear.C[chosen], wanted(plant))
+        rank, hidden = unobservable(linear, linear.C[chosen], quantities)
         accuracy = _steady_accuracy(linear, chosen)[1]
         shares = (
             np.array([accuracy[name] for name in plant.estimated]) / linear.model.typical_change

@@ -25,7 +25,8 @@ def unobservable(linear: Linear, C: Array, among: Collection[str]) -> tuple[int,
     The observability matrix itself is never formed: its powers of A lose rank to rounding.
     """
     n, plant = len(among), linear.model.plant
-    places = [list(plant.estimated).index(name) for name in among]
+    place_of = {name: i for i, name in enumerate(plant.estimated)}
+    places = [place_of[name] for name in among]
     A = linear.A[np.ix_(places, places)]
     rates = A - np.eye(n) if plant.discrete else A
     A, C = _balanced(rates, C[:, places], linear.model.typical_change[places])

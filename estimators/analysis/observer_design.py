@@ -45,7 +45,7 @@ def stationary_gain(linear: Linear) -> Array:
     C, R = linear.C[used], R[used][:, used]
     steady = solve_riccati(linear.sampled[0], C, Q, R, linear.model.typical_change)
     if not steady.settles:
-        _, hidden = unobservable(linear, C, linear.model.plant.estimated)
+        _, hidden = unobservable(linear, C, plant.estimated)
         needs_noise = "give every state some `noise` and every parameter some `drift`"
         cause = _cannot_see(hidden) if hidden else needs_noise
         raise InputError(f"{plant.name}: estimator.stationary: no such gain exists; {cause}")
@@ -56,7 +56,7 @@ def placed_gain(linear: Linear) -> Array:
     """The one that gives the error the plant file's poles. Raises InputError."""
     plant, used = linear.model.plant, _every_tick(linear)
     Phi, C, units = linear.sampled[0], linear.C[used], linear.model.typical_change
-    _, hidden = unobservable(linear, C, linear.model.plant.estimated)
+    _, hidden = unobservable(linear, C, plant.estimated)
     if hidden:
         cause = _cannot_see(hidden)
         raise InputError(f"{plant.name}: estimator.poles: cannot be placed, as {cause}")

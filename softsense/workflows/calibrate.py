@@ -16,7 +16,7 @@ from estimators.calibration.left_out import (
 from estimators.calibration.refinements import Aim
 from estimators.calibration.scores import Score
 from estimators.calibration.thinning import Thinning
-from estimators.calibration.tune import Run, require_readings
+from estimators.calibration.tune import require_readings
 from estimators.progress import Progress, silently
 from plant_configs.schema.errors import InputError
 from plant_configs.schema.loader import overridden
@@ -27,13 +27,12 @@ from softsense.workflows.experiments import (
     Experiment,
     LogSource,
     as_references,
-    bind_all,
-    started_known,
 )
 from softsense.workflows.fit import freed
 from softsense.workflows.refinement_search import Refinement, RefinementSearch
 from softsense.workflows.shown import Shown
 from softsense.workflows.trials import Trials
+from softsense.workflows.tune import bind_for_tuning
 from softsense.workflows.workers import workers
 
 MAX_FOLDS = 100
@@ -96,9 +95,7 @@ def calibrate(
     reference, options = as_references(plant, reference, options)
     aim = Aim(free, reference, listed(hold), listed(release))
     _, why_held = held_settings(plant, reference, hold, release)
-    bound = bind_all(plant, logs, reference, options)
-    experiments = [started_known(plant, experiment, hide_after) for experiment in bound]
-    runs = [Run(each.samples, each.hidden, *each.undelayed()) for each in experiments]
+    experiments, runs = bind_for_tuning(plant, logs, reference, hide_after, options)
     require_readings(plant, runs)
 
     thinning = Thinning.of(plant, [run.logged for run in runs], block)

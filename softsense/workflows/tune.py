@@ -69,11 +69,23 @@ def tune(
     """
     reference, options = as_references(plant, reference, options)
     held, why = held_settings(plant, reference, hold, release)
-    bound = bind_all(plant, logs, reference, options)
-    experiments = [started_known(plant, experiment, hide_after) for experiment in bound]
-    runs = [Run(each.samples, each.hidden, *each.undelayed()) for each in experiments]
+    experiments, runs = bind_for_tuning(plant, logs, reference, hide_after, options)
     tuned, settings, verdict = tune_noise(plant, runs, trust_only, progress, held)
     verdict += [] if trust_only else why
     verdict.append(_NOT_JUDGED)
     notes = [note for experiment in experiments for note in experiment.log.notes]
     return Tuning(tuned, settings, verdict, notes, experiments, plant)
+
+
+def bind_for_tuning(
+    plant: Plant,
+    logs: LogSource | Sequence[LogSource],
+    reference: Collection[str],
+    hide_after: float | None,
+    options: LogOptions,
+) -> tuple[list[Experiment], list[Run]]:
+    """Each log with its references withheld: as `replay` takes it, and as tuning does."""
+    bound = bind_all(plant, logs, reference, options)
+    experiments = [started_known(plant, experiment, hide_after) for experiment in bound]
+    runs = [Run(each.samples, each.hidden, *each.undelayed()) for each in experiments]
+    return experiments, runs
